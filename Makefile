@@ -1,0 +1,65 @@
+# Every target does its own set-up, in .venv.
+PYTHON ?= python3
+BIN := $(CURDIR)/.venv/bin
+export PATH := $(BIN):$(PATH)
+
+CXX_SOURCES := $(shell find torchic/csrc -name '*.cpp' -o -name '*.h')
+
+.PHONY: build demo test lint format bench sanitize gpu clean
+
+.venv/.torch:
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet torch==2.13.0 "setuptools>=77" wheel ninja
+	touch $@
+
+# An editable install, which compiles the extension into torchic/.
+.venv/.installed: .venv/.torch pyproject.toml
+	$(BIN)/python -m pip install --quiet --no-build-isolation --editable .
+	touch .venv/.built $@
+
+.venv/.built: $(CXX_SOURCES) setup.py | .venv/.installed
+	$(BIN)/python setup.py --quiet build_ext --inplace
+	touch $@
+
+.venv/.dev: .venv/.installed
+	$(BIN)/python -m pip install --quiet $$($(BIN)/python -c "import tomllib; \
+	print(*tomllib.load(open('pyproject.toml', 'rb'))['project']['optional-dependencies']['dev'])")
+	touch $@
+
+build: .venv/.installed .venv/.built
+
+demo: build
+	$(BIN)/python examples/diabetes.py
+
+test: build .venv/.dev
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile
+
+lint: .venv/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/clang-format --dry-run --Werror $(CXX_SOURCES)
+
+format: .venv/.dev
+	$(BIN)/ruff format .
+	$(BIN)/ruff check --fix .
+	$(BIN)/clang-format -i $(CXX_SOURCES)
+
+bench: build
+	$(BIN)/python benchmarks/speed.py $(ARGS)
+
+gpu: build .venv/.dev
+	$(BIN)/python -m pytest -q tests/test_cuda.py
+	$(BIN)/python benchmarks/bootstrap.py --device cuda
+
+# The kernels' tests, on a copy of the package built with ASan and UBSan (GCC on Linux).
+sanitize: build .venv/.dev
+	TORCHIC_SANITIZE=1 $(BIN)/python setup.py --quiet build \
+		--build-lib build/sanitize/lib --build-temp build/sanitize/temp
+	cd build/sanitize/lib && ASAN_OPTIONS=detect_leaks=0 \
+		LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
+		$(BIN)/python -m pytest -q -s -p no:cacheprovider \
+		$(addprefix $(CURDIR)/tests/test_,kernels.py ops.py awkward.py)
+
+clean:
+	rm -rf .venv build dist *.egg-info torchic/*.so

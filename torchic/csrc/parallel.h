@@ -1,0 +1,45 @@
+// Threads. Work is cut into tasks by its size alone and partial results are added in task order,
+// so no result depends on the number of threads.
+#pragma once
+
+#include <algorithm>
+#include <cstdint>
+#include <functional>
+
+namespace torchic {
+
+// Runs task(0), ..., task(count - 1) on the host's thread pool; nested calls run serially.
+// Defined by the binding.
+void run_tasks(int64_t count, const std::function<void(int64_t)>& task);
+
+template <class F>
+void for_each_task(int64_t count, F&& task) {
+  if (count == 1) {
+    task(0);
+  } else if (count > 1) {
+    run_tasks(count, task);
+  }
+}
+
+// [0, size) cut into nearly equal parts of at least `grain` elements.
+class Partition {
+ public:
+  static constexpr int64_t kMaxParts = 32;
+
+  Partition(int64_t size, int64_t grain)
+      : size_(size), parts_(std::clamp<int64_t>(size / grain, 1, kMaxParts)) {}
+
+  int64_t parts() const { return parts_; }
+  int64_t begin(int64_t part) const { return size_ * part / parts_; }
+
+  // Calls body(part, begin, end) for every part, in parallel.
+  template <class F>
+  void for_each(F&& body) const {
+    for_each_task(parts_, [&](int64_t part) { body(part, begin(part), begin(part + 1)); });
+  }
+
+ private:
+  int64_t size_, parts_;
+};
+
+}  // namespace torchic
