@@ -1,0 +1,241 @@
+"""What every distribution of times gets from a log-density and a log-survival function."""
+
+import copy
+import math
+from collections.abc import Sequence
+from typing import Any, ClassVar, Self
+
+import torch
+from torch import Tensor
+from torch.distributions import constraints
+
+from torchic.distributions.numerics import integrate_mean, invert_level
+from torchic.errors import DataError
+from torchic.ops.links import HAZARDS, Link, log1mexp
+from torchic.rows import Names, as_tensor, check_bounds, has_values, working_type
+
+
+class Lifetime:
+    """A distribution on (0, inf).
+
+    A new family declares its parameters in ``arg_constraints``, each ``constraints.positive`` or
+    ``constraints.real``, and defines ``log_prob`` and ``log_survival`` in torch. Fits call those two
+    at positive, finite times only.
+
+    >>> class Rayleigh(Lifetime):
+    ...     arg_constraints = {"scale": constraints.positive}
+    ...     def log_survival(self, t):
+    ...         return -0.5 * (t / self.scale) ** 2
+    ...     def log_prob(self, t):
+    ...         return (t / self.scale**2).log() + self.log_survival(t)
+    >>> round(Rayleigh(scale=1.0).icdf(0.5).item(), 4)
+    1.1774
+    """
+
+    arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {}
+    _given: tuple[Tensor, ...] = ()  # the parameters given as tensors, which set the dtype
+
+    def __init__(self, *values: Any, validate_args: bool = True, **named: Any) -> None:
+        names = list(self.arg_constraints)
+        bound = dict(zip(names, values, strict=False)) | named
+        if len(values) + len(named) != len(names) or set(bound) != set(names):
+            raise TypeError(f"{type(self).__name__} takes the parameters {', '.join(names)}.")
+        self._given = tuple(value for value in bound.values() if isinstance(value, Tensor))
+        dtype, device = working_type(*self._given)
+        for name, value in bound.items():
+            tensor = as_tensor(value, name).to(device)
+            setattr(self, name, tensor.to(dtype) if isinstance(value, Tensor) else tensor)
+        if validate_args:
+            self._validate()
+
+    def _validate(self) -> None:
+        _refuse_outer_product(*(getattr(self, name).shape for name in self.arg_constraints))
+        for name, constraint in self.arg_constraints.items():
+            value = getattr(self, name)
+            if has_values(value) and (bad := ~(constraint.check(value) & value.isfinite())).any():
+                rule = "positive and finite" if constraint is constraints.positive else "finite"
+                got = value[bad].flatten()[0].item()
+                raise ValueError(f"{type(self).__name__}'s {name} must be {rule}; got {got}.")
+
+    @classmethod
+    def from_unconstrained(cls, values: Tensor) -> Self:
+        """From [..., k] real numbers, such as a network's output: logs of the positive parameters."""
+        pairs = zip(cls.arg_constraints.values(), values.unbind(-1), strict=True)
+        parts = (value.exp() if rule is constraints.positive else value for rule, value in pairs)
+        return cls(*parts, validate_args=False)
+
+    @classmethod
+    def unconstrained_names(cls) -> list[str]:
+        items = cls.arg_constraints.items()
+        return [f"log_{name}" if rule is constraints.positive else name for name, rule in items]
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        return torch.broadcast_shapes(*(getattr(self, name).shape for name in self.arg_constraints))
+
+    def __repr__(self) -> str:
+        parts = ", ".join(f"{name}={getattr(self, name)}" for name in self.arg_constraints)
+        return f"{type(self).__name__}({parts})"
+
+    def log_prob(self, t: Any) -> Tensor:
+        """The log-density."""
+        own, (t,) = self._with(t)
+        outside = (t <= 0) | (t == math.inf)
+        return own._log_density(t.where(~outside, 1.0).log()).where(~outside, -math.inf)
+
+    def log_survival(self, t: Any) -> Tensor:
+        """log P(T > t)."""
+        return self.log_tails(t)[1]
+
+    def log_cdf(self, t: Any) -> Tensor:
+        """log P(T <= t)."""
+        return self.log_tails(t)[0]
+
+    def log_tails(self, t: Any) -> tuple[Tensor, Tensor]:
+        """``log_cdf`` and ``log_survival`` at once."""
+        own, (t,) = self._with(t)
+        early, late = t <= 0, t == math.inf
+        log_cdf, log_survival = own._log_tails(t.where(~(early | late), 1.0).log())
+        return (
+            log_cdf.where(~early, -math.inf).where(~late, 0.0),
+            log_survival.where(~early, 0.0).where(~late, -math.inf),
+        )
+
+    def log_hazard(self, t: Any) -> Tensor:
+        """The log of density over survival; at 0 and infinity, its value at the extreme floats."""
+        own, (t,) = self._with(t)
+        extremes = torch.finfo(t.dtype)
+        log_hazard = own._log_hazard(t.clamp(extremes.tiny, extremes.max).log())
+        return log_hazard.where(~(t < 0), -math.inf)
+
+    def interval_log_prob(self, left: Any, right: Any) -> Tensor:
+        """log P(left < T <= right), and the log-density where the ends are equal.
+
+        A missing end is censored. Exact in both tails and for narrow intervals, with finite gradients.
+        """
+        own, (left, right) = self._with(left, right)
+        _refuse_outer_product(own.batch_shape, left.shape, right.shape)
+        left, right = torch.broadcast_tensors(left, right)
+        ends = check_bounds(left.flatten(), right.flatten(), Names())
+        return own._log_interval(ends[0].clamp(min=0).view_as(left), ends[1].view_as(left))
+
+    def icdf(self, q: Any) -> Tensor:
+        """The time by which the event has probability ``q``."""
+        own, (q,) = self._with(q)
+        if has_values(q) and not ((q >= 0) & (q <= 1)).all():
+            raise ValueError("Probabilities must lie between 0 and 1.")
+        inner = q.where((q > 0) & (q < 1), 0.5)
+        time = own._log_time(inner.log(), torch.log1p(-inner)).exp()
+        return time.where(q > 0, 0.0).where(q < 1, math.inf)
+
+    def sample(
+        self, sample_shape: Sequence[int] = (), *, generator: torch.Generator | None = None
+    ) -> Tensor:
+        """Draws of shape ``sample_shape + batch_shape``, from torch's generator or the given one."""
+        dtype, device = working_type(*self._given)
+        shape = (*sample_shape, *self.batch_shape)
+        uniform = torch.rand(shape, dtype=dtype, device=device, generator=generator)
+        with torch.no_grad():
+            return self.icdf(uniform.clamp(min=torch.finfo(dtype).tiny))
+
+    @property
+    def mean(self) -> Tensor:
+        """By quadrature; infinite where the tail is too heavy."""
+        own, (zero,) = self._with(0.0)
+        q = zero.new_tensor([0.25, 0.5, 0.75]).view(3, *[1] * len(own.batch_shape))
+        with torch.no_grad():
+            low, median, high = own._log_time(q.log(), torch.log1p(-q))
+        return integrate_mean(own._log_density, median, high - low)
+
+    # The rest works on finite log times, in one dtype. Families override what they know better.
+
+    def _log_density(self, log_t: Tensor) -> Tensor:
+        return self.log_prob(log_t.exp())
+
+    def _log_tails(self, log_t: Tensor) -> tuple[Tensor, Tensor]:
+        log_survival = self.log_survival(log_t.exp())
+        return log1mexp(log_survival), log_survival
+
+    def _level(self, link: Link, log_t: Tensor) -> Tensor:
+        return link.level(*self._log_tails(log_t))
+
+    def _log_hazard(self, log_t: Tensor) -> Tensor:
+        return self._log_density(log_t) - self._log_tails(log_t)[1]
+
+    def _log_time(self, log_cdf: Tensor, log_survival: Tensor) -> Tensor:
+        def level_and_slope(log_t: Tensor) -> tuple[Tensor, Tensor]:
+            level = self._level(HAZARDS, log_t)
+            return level, (self._log_hazard(log_t) + log_t - level).exp()
+
+        return invert_level(level_and_slope, HAZARDS.level(log_cdf, log_survival), self._centre())
+
+    def _centre(self) -> Tensor | float:
+        """A log time in the bulk of the distribution, if one is known."""
+        return 0.0
+
+    def _log_interval(self, left: Tensor, right: Tensor) -> Tensor:
+        """For 0 <= left <= right, of one shape."""
+        has_left, has_right, exact = left > 0, (right < math.inf) & (right > 0), left == right
+        # A censored end stands at the row's other end, where nothing overflows that matters.
+        low = left.where(has_left, right.where(has_right, 1.0))
+        high = right.where(has_right, low)
+        spare = [1] * (len(self.batch_shape) - left.ndim)
+        log_cdf, log_survival = self._log_tails(
+            torch.stack([low, high]).view(2, *spare, *left.shape).log()
+        )
+        (cdf_low, cdf_high), (survival_low, survival_high) = log_cdf.unbind(), log_survival.unbind()
+
+        # Subtract in whichever tail holds the interval.
+        early = has_right & (cdf_high < -math.log(2))
+        larger = torch.where(early, cdf_high, survival_low.where(has_left, 0.0))
+        smaller = torch.where(
+            early, cdf_low.where(has_left, -math.inf), survival_high.where(has_right, -math.inf)
+        )
+        possible = larger > -math.inf
+        drop = smaller - larger.where(possible, 0.0)
+        # Where too little is left of the difference, two-point Gauss-Legendre quadrature is exact.
+        tolerance = 1e-3 if left.dtype == torch.float64 else 5e-2
+        narrow = has_left & has_right & (high - low <= tolerance * low) & (drop > -tolerance)
+        narrow = narrow | (exact & has_left)
+        wide = larger + log1mexp(drop.where(~narrow, -1.0))
+        width = (high - low).where(narrow, 0.0)
+        nodes = torch.stack([low + width * (0.5 + side * 12**-0.5) for side in (-1, 1)])
+        first, second = self._log_density(nodes.log()).unbind()
+        usable = narrow & (first > -math.inf)
+        first, change = (
+            first.where(narrow, 0.0),
+            second.where(usable, 0.0) - first.where(usable, 0.0),
+        )
+        close = first + torch.log1p(change.expm1() / 2) + width.where(narrow & ~exact, 1.0).log()
+        return torch.where(narrow, close, wide).where(right > 0, -math.inf)
+
+    def _with(self, *values: Any) -> tuple[Self, list[Tensor]]:
+        """This distribution and the values, in their common dtype and on their device."""
+        dtype, device = working_type(*self._given, *values)
+        return self._to(dtype, device), [as_tensor(v, "times").to(device, dtype) for v in values]
+
+    def _to(self, dtype: torch.dtype, device: torch.device) -> Self:
+        if all(
+            getattr(self, n).dtype == dtype and getattr(self, n).device == device
+            for n in self.arg_constraints
+        ):
+            return self
+        other = copy.copy(self)
+        for name in self.arg_constraints:
+            setattr(other, name, getattr(self, name).to(device, dtype))
+        return other
+
+
+def _refuse_outer_product(*shapes: torch.Size) -> None:
+    for column in shapes:
+        if (
+            len(column) == 2
+            and column[1] == 1
+            and column[0] > 1
+            and any(tuple(s) == (column[0],) for s in shapes)
+        ):
+            n = column[0]
+            raise DataError(
+                f"Shapes [{n}, 1] and [{n}] would broadcast to [{n}, {n}]. Squeeze the first; "
+                f"or, if every pairing is meant, give the second the shape [1, {n}]."
+            )

@@ -1,0 +1,82 @@
+"""A baseline distribution under a linear predictor."""
+
+import math
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torchic.distributions.base import Lifetime
+from torchic.ops.links import LINKS, Link
+
+
+class _Regression(Lifetime):
+    def __init__(self, baseline: Lifetime, eta: Tensor) -> None:
+        """The two share a dtype and a device."""
+        self.baseline, self.eta, self._given = baseline, eta, (eta,)
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        return torch.broadcast_shapes(self.baseline.batch_shape, self.eta.shape)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.baseline}, eta={self.eta})"
+
+
+class Accelerated(_Regression):
+    """S(t) = S0(t exp(-eta))."""
+
+    def _to(self, dtype: torch.dtype, device: torch.device) -> Self:
+        return type(self)(self.baseline._to(dtype, device), self.eta.to(device, dtype))
+
+    def _log_tails(self, log_t: Tensor) -> tuple[Tensor, Tensor]:
+        return self.baseline._log_tails(log_t - self.eta)
+
+    def _log_density(self, log_t: Tensor) -> Tensor:
+        return self.baseline._log_density(log_t - self.eta) - self.eta
+
+    def _log_hazard(self, log_t: Tensor) -> Tensor:
+        return self.baseline._log_hazard(log_t - self.eta) - self.eta
+
+    def _log_time(self, log_cdf: Tensor, log_survival: Tensor) -> Tensor:
+        return self.baseline._log_time(log_cdf, log_survival) + self.eta
+
+    @property
+    def mean(self) -> Tensor:
+        return self.baseline.mean * self.eta.exp()
+
+
+class Proportional(_Regression):
+    """F(t) = G(level(t) + sign * eta), for the G and sign of a link."""
+
+    def __init__(self, baseline: Lifetime, eta: Tensor, link: Link) -> None:
+        super().__init__(baseline, eta)
+        self.link, self.shift = link, link.sign * eta
+
+    def _to(self, dtype: torch.dtype, device: torch.device) -> Self:
+        return type(self)(self.baseline._to(dtype, device), self.eta.to(device, dtype), self.link)
+
+    def _log_tails(self, log_t: Tensor) -> tuple[Tensor, Tensor]:
+        return self.link.tails(self.baseline._level(self.link, log_t) + self.shift)
+
+    def _log_hazard(self, log_t: Tensor) -> Tensor:
+        return self._hazard_and_survival(log_t)[0]
+
+    def _log_density(self, log_t: Tensor) -> Tensor:
+        log_hazard, log_survival = self._hazard_and_survival(log_t)
+        return (log_hazard + log_survival).where(log_survival > -math.inf, -math.inf)
+
+    def _hazard_and_survival(self, log_t: Tensor) -> tuple[Tensor, Tensor]:
+        level = self.baseline._level(self.link, log_t)
+        log_ratio = self.link.log_hazard_ratio(level, self.shift)
+        return self.baseline._log_hazard(log_t) + log_ratio, self.link.log_survival(
+            level + self.shift
+        )
+
+    def _log_time(self, log_cdf: Tensor, log_survival: Tensor) -> Tensor:
+        level = self.link.level(log_cdf, log_survival) - self.shift
+        return self.baseline._log_time(*self.link.tails(level))
+
+
+def linked(baseline: Lifetime, link: str, eta: Tensor) -> Lifetime:
+    return Accelerated(baseline, eta) if link == "aft" else Proportional(baseline, eta, LINKS[link])

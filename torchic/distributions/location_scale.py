@@ -1,0 +1,65 @@
+"""The built-in families: log T = mu + sigma W, for a standardised variable W."""
+
+from typing import ClassVar
+
+from torch import Tensor
+
+from torchic.distributions.base import Lifetime
+from torchic.ops.links import Link
+
+
+class LogLocationScale(Lifetime):
+    # The family's number in csrc/family.h, and the matrix that takes the kernel's parameters, the
+    # first k of (mu, log sigma, q), to the family's unconstrained ones.
+    _kernel_code: ClassVar[int]
+    _from_kernel: ClassVar[list[list[float]]]
+
+    def _location_scale(self) -> tuple[Tensor, Tensor]:
+        raise NotImplementedError
+
+    def _standard_tails(self, w: Tensor) -> tuple[Tensor, Tensor]:
+        raise NotImplementedError
+
+    def _standard_density(self, w: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def _standardise(self, log_t: Tensor) -> Tensor:
+        mu, sigma = self._location_scale()
+        return (log_t - mu) / sigma
+
+    def _log_tails(self, log_t: Tensor) -> tuple[Tensor, Tensor]:
+        return self._standard_tails(self._standardise(log_t))
+
+    def _log_density(self, log_t: Tensor) -> Tensor:
+        sigma = self._location_scale()[1]
+        return self._standard_density(self._standardise(log_t)) - sigma.log() - log_t
+
+    def _centre(self) -> Tensor:
+        return self._location_scale()[0]
+
+
+class LinkFamily(LogLocationScale):
+    """W has a link's G as its distribution function, so everything has a closed form."""
+
+    _link: ClassVar[Link]
+
+    def _standard_tails(self, w: Tensor) -> tuple[Tensor, Tensor]:
+        return self._link.tails(w)
+
+    def _standard_density(self, w: Tensor) -> Tensor:
+        return self._link.log_hazard(w) + self._link.log_survival(w)
+
+    def _level(self, link: Link, log_t: Tensor) -> Tensor:
+        return (
+            self._standardise(log_t)
+            if link.code == self._link.code
+            else super()._level(link, log_t)
+        )
+
+    def _log_hazard(self, log_t: Tensor) -> Tensor:
+        sigma = self._location_scale()[1]
+        return self._link.log_hazard(self._standardise(log_t)) - sigma.log() - log_t
+
+    def _log_time(self, log_cdf: Tensor, log_survival: Tensor) -> Tensor:
+        mu, sigma = self._location_scale()
+        return mu + sigma * self._link.level(log_cdf, log_survival)

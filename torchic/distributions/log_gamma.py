@@ -1,0 +1,112 @@
+"""W = log(G / k) / q for a gamma variable G of shape k = 1 / q^2; standard normal at q = 0.
+
+torch's incomplete gamma function has no derivative in its shape and no log form. Here a tail is the
+density times a series or a quadrature of fixed length, which autograd differentiates to any order.
+torchic/csrc/log_gamma.h holds the same formulas for the kernels.
+"""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchic.distributions.location_scale import LogLocationScale
+from torchic.ops.links import log1mexp, log_largest
+
+LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
+_RULE = [part.tolist() for part in np.polynomial.legendre.leggauss(24)]
+_STIRLING = (1 / 156, -691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12)
+_TAYLOR = [1 / math.factorial(n) for n in range(14, 1, -1)]
+_DEPTH = 38.0  # the integrand is followed down to exp(-38)
+_CHUNK = 1 << 14
+
+
+def both_tails(log_tail: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
+    """log F and log S, from the one of them that ``upper`` names."""
+    other = log1mexp(log_tail)
+    return torch.where(upper, other, log_tail), torch.where(upper, log_tail, other)
+
+
+def exp_remainder(z: Tensor) -> Tensor:
+    """(exp(z) - 1 - z) / z^2."""
+    small = z.abs() < 0.3
+    near, far, series = z.where(small, 0.0), z.where(~small, 1.0), torch.zeros_like(z)
+    for coefficient in _TAYLOR:
+        series = series * near + coefficient
+    return torch.where(small, series, (torch.expm1(far) - far) / (far * far))
+
+
+def stirling_error(q: Tensor) -> Tensor:
+    """log Gamma(k) less Stirling's approximation."""
+    recur = q * q > 0.1  # up to where the asymptotic series is exact
+    k = 1 / (q * q).where(recur, 1.0)
+    ladder = k.unsqueeze(-1) + torch.arange(10, device=q.device)
+    steps = ((ladder + 0.5) * torch.log1p(1 / ladder) - 1).sum(-1)
+    inverse, series = torch.where(recur, 1 / (k + 10), q * q), torch.zeros_like(q)
+    for coefficient in _STIRLING:
+        series = series * inverse * inverse + coefficient
+    return steps.where(recur, 0.0) + series * inverse
+
+
+def log_density(w: Tensor, q: Tensor) -> Tensor:
+    vanishes = q * w > 0.9 * log_largest(w.dtype)
+    w = w.where(~vanishes, 0.0)
+    value = -w * w * exp_remainder(q * w) - stirling_error(q) - LOG_ROOT_TWO_PI
+    return value.where(~vanishes, -math.inf)
+
+
+def _series(growth: Tensor, q: Tensor) -> Tensor:
+    """Tail over density: |q| (1 + x / (k + 1) + x^2 / ((k + 1)(k + 2)) + ...), with x = k growth."""
+    total = torch.ones_like(growth)
+    for n in range(38, 0, -1):
+        total = 1 + total * growth / (1 + n * q * q)
+    return total * q.abs()
+
+
+def _integral(rate: Tensor, growth: Tensor, bend: Tensor) -> Tensor:
+    """Tail over density: the integral over s > 0 of exp(-rate s - growth s^2 exp_remainder(bend s))."""
+    a, b, c = rate.detach(), growth.detach(), bend.detach()
+    end = 2 * _DEPTH / (a + (a * a + 2 * _DEPTH * b).sqrt())
+    for _ in range(5):
+        remainder = exp_remainder(c * end)
+        excess = end * (a + b * end * remainder) - _DEPTH
+        end = end - excess / (a + b * end * (1 + c * end * remainder))
+    nodes, weights = torch.tensor(_RULE, dtype=rate.dtype).to(rate.device).unsqueeze(-1).unbind()
+    s = end * (nodes + 1) / 2
+    return (
+        (torch.exp(-s * (rate + growth * s * exp_remainder(bend * s))) * weights).sum(0) * end / 2
+    )
+
+
+def _log_ratio(w: Tensor, q: Tensor) -> tuple[Tensor, Tensor]:
+    """For flat inputs: the log of one tail over the density, and whether it is the upper tail."""
+    # Past this, the log-density is so large that the ratio is lost in its rounding.
+    cap = 0.3 * log_largest(w.dtype)
+    w = torch.where(q * w > cap, cap / q.where(q * w > cap, 1.0), w)
+    z = q * w
+    growth = z.exp()
+    small = growth < torch.where(z < 0, 8, 2) * q * q
+    side = torch.where(w < 0, -1, 1)
+    rate = side * w * (1 + z * exp_remainder(z))
+    integral = _integral(
+        rate.where(~small, 1.0), growth.where(~small, 0.0), (side * q).where(~small, 0.0)
+    )
+    ratio = torch.where(small, _series(growth.where(small, 0.0), q), integral)
+    return ratio.log(), torch.where(small, q < 0, w >= 0)
+
+
+class LogGammaFamily(LogLocationScale):
+    def _skew(self) -> Tensor:
+        """Prentice's q."""
+        raise NotImplementedError
+
+    def _standard_density(self, w: Tensor) -> Tensor:
+        return log_density(w, self._skew())
+
+    def _standard_tails(self, w: Tensor) -> tuple[Tensor, Tensor]:
+        density = self._standard_density(w)
+        pieces = (part.expand_as(density).reshape(-1).split(_CHUNK) for part in (w, self._skew()))
+        found = [_log_ratio(*piece) for piece in zip(*pieces, strict=True)]
+        ratio, upper = (torch.cat(part).view_as(density) for part in zip(*found, strict=True))
+        return both_tails(density + ratio, upper)

@@ -1,0 +1,18 @@
+"""The models: ``torch.nn.Module``s whose ``forward`` is each row's interval log-likelihood."""
+
+from torchic.models.base import SurvivalModel
+from torchic.models.pairwise import PairwiseCox
+from torchic.models.parametric import Parametric
+from torchic.models.results import BatchFit, Convergence, StepBatchFit
+from torchic.models.semiparametric import NPMLE, SemiParametric
+
+__all__ = [
+    "NPMLE",
+    "BatchFit",
+    "Convergence",
+    "PairwiseCox",
+    "Parametric",
+    "SemiParametric",
+    "StepBatchFit",
+    "SurvivalModel",
+]

@@ -1,0 +1,220 @@
+"""The contract that every model keeps."""
+
+from dataclasses import replace
+from typing import Any, ClassVar, Self
+
+import torch
+from torch import Tensor, nn
+
+from torchic import limits
+from torchic.errors import DataError, check_count, warn
+from torchic.models.curves import Curves
+from torchic.models.problem import Problem, Solution
+from torchic.models.results import BatchFit, Convergence
+from torchic.rows import (
+    Names,
+    Rows,
+    Subjects,
+    as_tensor,
+    as_vector,
+    check_weights,
+    has_values,
+    make_rows,
+    make_subjects,
+    working_type,
+)
+
+
+class SurvivalModel(nn.Module):
+    """A model of interval-censored times with the linear predictor (x - x_mean) @ coef + offset.
+
+    Parameters are float64; results follow the inputs' dtype and device. A fit sets ``convergence``,
+    the total ``log_likelihood``, and the ``covariance`` of the coefficients followed by any
+    parameters of a parametric baseline.
+    """
+
+    _refused: ClassVar[tuple[str, ...]] = ("entry",)  # arguments that the model cannot honour
+    x_mean: Tensor
+
+    def __init__(self, n_features: int, n_strata: int) -> None:
+        super().__init__()
+        check_count("n_features", n_features, 0)
+        check_count("n_strata", n_strata, 1)
+        limits.check("strata", n_strata, limits.STRATA, "Pool them.")
+        self.n_features, self.n_strata = int(n_features), int(n_strata)
+        # An empty parameter that asked for a gradient would stall DistributedDataParallel.
+        self.coef = nn.Parameter(torch.zeros(n_features, dtype=torch.float64), self.n_features > 0)
+        self.register_buffer("x_mean", torch.zeros(n_features, dtype=torch.float64))
+        self.convergence: Convergence | None = None
+        self.log_likelihood: float | None = None
+        self.covariance: Tensor | None = None
+
+    def forward(
+        self,
+        left: Any,
+        right: Any,
+        x: Any = None,
+        *,
+        offset: Any = None,
+        strata: Any = None,
+        entry: Any = None,
+    ) -> Tensor:
+        """The log-likelihood [n] of the rows (left, right], given survival to ``entry``."""
+        return self._log_likelihood(
+            self._rows(left, right, x, offset=offset, strata=strata, entry=entry)
+        )
+
+    def fit(
+        self,
+        left: Any,
+        right: Any,
+        x: Any = None,
+        *,
+        weights: Any = None,
+        offset: Any = None,
+        strata: Any = None,
+        entry: Any = None,
+    ) -> Self:
+        """Estimate the parameters in place, in float64, on the data's device."""
+        given = {"weights": weights, "offset": offset, "strata": strata, "entry": entry}
+        self._fit(self._rows(left, right, x, dtype=torch.float64, **given).with_weight().for_fit())
+        return self
+
+    def fit_batch(
+        self,
+        left: Any,
+        right: Any,
+        x: Any = None,
+        *,
+        weights: Any,
+        backend: str = "auto",
+        offset: Any = None,
+        strata: Any = None,
+        entry: Any = None,
+    ) -> BatchFit:
+        """One fit for each row of ``weights`` [B, n], leaving this model as it is.
+
+        ``backend`` is "native" (C++, on CPU threads), "torch" (batched tensor operations, on any
+        device) or "auto". Fits that fail are marked in ``converged``, without a warning.
+        """
+        given = {"offset": offset, "strata": strata, "entry": entry}
+        rows = self._rows(left, right, x, dtype=torch.float64, **given).for_fit()
+        weights = as_tensor(weights, "weights").detach().to(rows.left)
+        if weights.ndim != 2 or weights.shape[1] != len(rows) or len(weights) == 0:
+            raise DataError(
+                f"'weights' must have shape [B, {len(rows)}]; got {list(weights.shape)}."
+            )
+        check_weights(weights, rows.names)
+        with torch.no_grad():
+            problem = self._problem(replace(rows, weights=weights.mean(0)))
+            return problem.replicate(weights, problem.solve(None, None, backend), backend)
+
+    def log_survival(
+        self,
+        times: Any,
+        x: Any = None,
+        *,
+        offset: Any = None,
+        strata: Any = None,
+        within: str = "upper",
+    ) -> Tensor:
+        """log P(T > t), shape [n, len(times)]. Without ``x``, for the mean subject.
+
+        ``within`` puts each mass of a step baseline at its interval's "upper" or "lower" end, or
+        spreads it ("linear").
+        """
+        times, subjects = self._grid(as_vector(times, "times"), x, offset, strata)
+        if has_values(times) and times.isnan().any():
+            raise DataError("'times' holds a missing value.")
+        return self._curves(subjects, within).log_tails(times)[1]
+
+    def quantile(
+        self,
+        q: Any,
+        x: Any = None,
+        *,
+        offset: Any = None,
+        strata: Any = None,
+        within: str = "upper",
+    ) -> Tensor:
+        """The time by which the event has probability ``q``: [n] for a number, else [n, len(q)]."""
+        grid, subjects = self._grid(q, x, offset, strata)
+        if has_values(grid) and not ((grid >= 0) & (grid <= 1)).all():
+            raise ValueError("Probabilities must lie between 0 and 1.")
+        times = self._curves(subjects, within).quantile(grid)
+        return times[:, 0] if as_tensor(q, "q").ndim == 0 else times
+
+    def extra_repr(self) -> str:
+        return ", ".join(f"{name}={value!r}" for name, value in self._options().items())
+
+    def _options(self) -> dict[str, Any]:
+        """The arguments that build a model like this one."""
+        raise NotImplementedError
+
+    def _log_likelihood(self, rows: Rows) -> Tensor:
+        raise NotImplementedError
+
+    def _curves(
+        self, subjects: Subjects, within: str = "upper", parameters: Tensor | None = None
+    ) -> Curves:
+        """``parameters``, in the order of ``covariance``, stand in for the model's own."""
+        raise NotImplementedError
+
+    def _problem(self, rows: Rows) -> Problem:
+        raise NotImplementedError
+
+    def _adopt(self, problem: Any, solution: Solution) -> None:
+        """Take the baseline of a single fit."""
+        raise NotImplementedError
+
+    def _parameter_vector(self) -> Tensor:
+        return self.coef.detach()
+
+    def _refuse(self, **given: Any) -> None:
+        for name in self._refused:
+            if given.get(name) is not None:
+                raise DataError(f"{type(self).__name__} cannot honour {name!r}; leave it out.")
+
+    def _rows(self, left: Any, right: Any, x: Any, **given: Any) -> Rows:
+        self._refuse(**given)
+        return make_rows(
+            left, right, x, n_features=self.n_features, n_strata=self.n_strata, **given
+        )
+
+    def _grid(self, points: Any, x: Any, offset: Any, strata: Any) -> tuple[Tensor, Subjects]:
+        """Points [1, T] and the subjects that they cross."""
+        self._refuse(offset=offset, strata=strata)
+        dtype, device = like = working_type(points, x, offset, strata)
+        shape = {
+            "n": None,
+            "n_features": 0 if x is None else self.n_features,
+            "n_strata": self.n_strata,
+        }
+        subjects = make_subjects(x, offset, strata, like=like, names=Names(), **shape)  # type: ignore[arg-type]
+        grid = as_vector(points, "q").to(device, dtype)
+        limits.check_prediction(len(subjects), len(grid))
+        return grid[None], subjects
+
+    def _eta(self, subjects: Subjects, coef: Tensor | None = None) -> Tensor:
+        """The linear predictor [n]; subjects without covariates are at the mean."""
+        x, coef = subjects.x, self.coef if coef is None else coef
+        # A product and a sum, since autocast would take a matmul to half precision.
+        eta = ((x - self.x_mean.to(x)) * coef.to(x)).sum(1) if x.shape[1] else x.sum(1)
+        return eta if subjects.offset is None else eta + subjects.offset
+
+    def _fit(self, rows: Rows, show_progress: bool = False) -> tuple[Problem, Solution]:
+        """Nothing changes until all is known, so that a failure leaves the model as it was."""
+        with torch.no_grad():
+            problem = self._problem(rows)
+            problem.show_progress = show_progress
+            solution = problem.solve(None, None, "auto")
+            convergence, covariance = problem.convergence(solution), problem.covariance(solution)
+            if not convergence.converged:
+                warn(convergence.message)
+            self._adopt(problem, solution)
+            coef, x_mean = problem.coefficients(solution)
+            self.coef.copy_(coef[0])
+            self.x_mean.copy_(x_mean[0])
+        self.convergence, self.covariance = convergence, covariance
+        self.log_likelihood = float(solution.outcome.log_likelihood)
+        return problem, solution

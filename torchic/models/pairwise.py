@@ -1,0 +1,62 @@
+"""Heller's inverse-probability-weighted Cox estimator."""
+
+import math
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from torchic.errors import check_count
+from torchic.models.pairwise_problem import PairwiseProblem
+from torchic.models.problem import Solution
+from torchic.models.semiparametric import StepModel
+from torchic.ops.native import matmul
+from torchic.rows import Rows
+
+
+class PairwiseCox(StepModel):
+    """Cox coefficients from the pairs whose order is certain; the baseline is fitted after them.
+
+    A fit also sets these buffers:
+
+    - ``gamma`` [1 + p]: the selection model's intercept and slopes. The intercept is infinite where
+      every candidate pair is ordered.
+    - ``beta2``: the cumulative baseline hazard at the end of follow-up. It is infinite unless
+      ``finite_follow_up`` is set and equation (8) has a finite root.
+    - ``ordered_share`` and ``candidate_share``: of all pairs of rows.
+    """
+
+    _refused: ClassVar = ("strata", "entry")
+    gamma: Tensor
+    beta2: Tensor
+    ordered_share: Tensor
+    candidate_share: Tensor
+
+    def __init__(self, n_features: int, finite_follow_up: bool = False) -> None:
+        check_count("n_features", n_features, 1)
+        super().__init__(n_features, "ph", "right", 1)
+        self.finite_follow_up = bool(finite_follow_up)
+        self.register_buffer("gamma", torch.zeros(1 + n_features, dtype=torch.float64))
+        for name in ("beta2", "ordered_share", "candidate_share"):
+            self.register_buffer(name, torch.zeros((), dtype=torch.float64))
+
+    def _options(self) -> dict[str, Any]:
+        return {"n_features": self.n_features, "finite_follow_up": self.finite_follow_up}
+
+    def _problem(self, rows: Rows) -> PairwiseProblem:
+        return PairwiseProblem(rows, self.finite_follow_up)
+
+    def _adopt(self, problem: Any, solution: Solution) -> None:
+        super()._adopt(problem, solution)
+        heller, _, candidates, ordered = solution.details[0]
+        self.gamma.zero_()[0] = math.inf
+        if heller.gamma is not None:
+            self.gamma.copy_(torch.cat([heller.gamma[:1], problem.transform @ heller.gamma[1:]]))
+        offset, weights = problem.rows.subjects.offset, problem.rows.frequencies
+        self.beta2.fill_(
+            heller.log_beta2 - (0 if offset is None else float(offset.median()))
+        ).exp_()
+        # Copies of one row are pairs too; a fraction of a row has no copy.
+        pairs = float(problem.total_weight**2 - matmul(weights, weights.clamp(max=1))) / 2
+        self.ordered_share.fill_(ordered / pairs)
+        self.candidate_share.fill_(candidates / pairs)

@@ -1,0 +1,118 @@
+"""Fits of the pairwise Cox model: the coefficients from pairs, then the baseline with them fixed."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from torchic.errors import DataError
+from torchic.models.heller import HellerFit, count_pairs, fit_heller
+from torchic.models.problem import Solution, weakest
+from torchic.models.step_problem import TurnbullProblem
+from torchic.ops.links import HAZARDS
+from torchic.ops.native import matmul
+from torchic.ops.outcome import CONVERGED, STALLED, Outcome
+from torchic.ops.pairs import Pairs, check_size
+from torchic.ops.steps import StepData
+from torchic.ops.turnbull import stratified_intervals
+from torchic.rows import Rows
+
+
+class Details(NamedTuple):
+    heller: HellerFit
+    levels: Tensor
+    candidates: float
+    ordered: float
+
+
+class PairwiseProblem(TurnbullProblem):
+    link = HAZARDS
+
+    def __init__(self, rows: Rows, finite_follow_up: bool) -> None:
+        check_size(len(rows))
+        if not rows.left.max() > rows.right.min():
+            raise DataError(
+                "The data cannot identify this model: it has no ordered pair, in which one row's "
+                "lower end is above another's upper end."
+            )
+        super().__init__(rows, 1)
+        self.finite_follow_up = finite_follow_up
+        self.intervals, self.bounds = stratified_intervals(rows, 1, "right")
+
+    def is_native(self, backend: str) -> bool:
+        if not super().is_native(backend):
+            raise ValueError(
+                "PairwiseCox is fitted by its C++ kernel only: use backend='native', on the CPU."
+            )
+        return True
+
+    def _solve_one(self, weights: Tensor, centre: Tensor, bar: tqdm) -> tuple[Details, Outcome]:
+        rows, z, kept = self.rows, self.standard.z - centre, weights > 0
+        offset = rows.subjects.offset
+        if kept.any() and rows.left[kept].max() > rows.right[kept].min():
+            parts = rows.left, rows.right, z, weights, offset
+            pairs = Pairs(*(None if part is None else part[kept] for part in parts))  # type: ignore[arg-type]
+            pairs.on_progress = bar.update
+            candidates, ordered = count_pairs(pairs)
+            found = fit_heller(pairs, candidates, ordered, self.finite_follow_up)
+        else:
+            failed = Outcome.from_table(z.new_tensor([[math.nan, math.inf, 0, STALLED]]))
+            found, candidates, ordered = (
+                HellerFit(0 * centre, None, math.inf, 0 * z.T @ z, z, failed),
+                0.0,
+                0.0,
+            )
+        eta = matmul(z, found.coef) + (0 if offset is None else offset)
+        intervals = self.intervals
+        data = StepData(
+            intervals.first,
+            intervals.last,
+            self.bounds,
+            len(intervals.upper),
+            HAZARDS,
+            z[:, :0],
+            eta,
+        )
+        baseline = data.fit(weights[None])
+        status = found.outcome.status.where(
+            found.outcome.status != CONVERGED, baseline.outcome.status
+        )
+        outcome = found.outcome._replace(
+            log_likelihood=baseline.outcome.log_likelihood, status=status
+        )
+        return Details(found, baseline.levels[0], candidates, ordered), outcome
+
+    def solve(self, weights: Tensor | None, start: Solution | None, backend: str) -> Solution:
+        self.is_native(backend)
+        hidden = weights is not None
+        weights, centre, _ = self.weighting(weights)
+        weights = self.rows.frequencies[None] if weights is None else weights
+        delay = 0 if self.show_progress else 2
+        with tqdm(
+            desc="Pair sums",
+            unit=" rows",
+            unit_scale=True,
+            disable=hidden,
+            delay=delay,
+            leave=False,
+        ) as bar:
+            details, outcomes = zip(
+                *(self._solve_one(*one, bar) for one in zip(weights, centre, strict=True)),
+                strict=True,
+            )
+        outcome = Outcome(*map(torch.cat, zip(*outcomes, strict=True)))
+        information = torch.stack([one.heller.hessian for one in details])
+        coef = torch.stack([one.heller.coef for one in details])
+        return Solution(outcome, coef, centre, information, weakest(information), details)
+
+    def levels(self, solution: Solution) -> Tensor:
+        return torch.stack([one.levels for one in solution.details])
+
+    def influence(self, solution: Solution) -> Tensor:
+        return matmul(solution.details[0].heller.influence, self.transform.T)
+
+    def covariance(self, solution: Solution) -> Tensor:
+        influence = self.influence(solution)
+        return matmul(influence.T * self.rows.frequencies, influence)

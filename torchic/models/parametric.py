@@ -1,0 +1,104 @@
+"""A parametric baseline under proportional hazards, proportional odds or accelerated failure time."""
+
+from typing import Any, ClassVar, Self
+
+import torch
+from torch import Tensor, nn
+
+from torchic import limits
+from torchic.distributions import Lifetime
+from torchic.distributions.linked import linked
+from torchic.errors import DataError, check_choice
+from torchic.models.base import SurvivalModel
+from torchic.models.curves import SmoothCurves
+from torchic.models.families import find_family
+from torchic.models.parametric_objective import row_log_likelihood
+from torchic.models.parametric_problem import LINK_CODES, ParametricProblem
+from torchic.models.problem import Solution
+from torchic.rows import Rows, Subjects, make_rows
+
+
+class Parametric(SurvivalModel):
+    """``baseline`` [n_strata, k] holds the family's parameters, as logs where they are positive.
+
+    It can be fitted by Newton's method, or trained by any optimiser as the head of a network:
+
+    >>> head = Parametric(dist="weibull", link="aft")
+    >>> score = torch.zeros(2, requires_grad=True)
+    >>> head(torch.tensor([0.0, 1.0]), torch.tensor([1.0, 3.0]), offset=score).sum().backward()
+    """
+
+    _refused: ClassVar = ()
+
+    def __init__(
+        self, n_features: int = 0, dist: str = "weibull", link: str = "ph", n_strata: int = 1
+    ) -> None:
+        check_choice("link", link, LINK_CODES)
+        super().__init__(n_features, n_strata)
+        mend = "Pool them, or use a semi-parametric model."
+        limits.check("strata of a parametric model", n_strata, limits.PARAMETRIC_STRATA, mend)
+        self.dist, self.link, self.family = dist, link, find_family(dist)
+        k = len(self.family.arg_constraints)
+        self.baseline = nn.Parameter(torch.zeros(n_strata, k, dtype=torch.float64))
+
+    def distribution(self, x: Any = None, *, offset: Any = None, strata: Any = None) -> Lifetime:
+        """The subjects' distributions, with the batch shape [n, 1]."""
+        return self._curves(self._grid([], x, offset, strata)[1]).distribution
+
+    @torch.no_grad()
+    def init_baseline(
+        self, left: Any, right: Any, *, weights: Any = None, strata: Any = None, entry: Any = None
+    ) -> Self:
+        """Start a head at the baseline that fits the data without covariates; ``coef`` is kept."""
+        given = {"weights": weights, "strata": strata, "entry": entry, "n_strata": self.n_strata}
+        rows = make_rows(left, right, dtype=torch.float64, **given).on_positive_times()
+        problem = self._problem(rows.with_weight().for_fit())
+        solution = problem.solve(None, None, "auto")
+        if not solution.converged:
+            raise DataError(problem.convergence(solution).message)
+        self._adopt(problem, solution)
+        return self
+
+    def _options(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("n_features", "dist", "link", "n_strata")}
+
+    def _parameter_vector(self) -> Tensor:
+        return torch.cat([self.coef, self.baseline.flatten()]).detach()
+
+    def _rows(self, left: Any, right: Any, x: Any, **given: Any) -> Rows:
+        return super()._rows(left, right, x, **given).on_positive_times()
+
+    def _per_subject(
+        self, subjects: Subjects, parameters: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """Baseline parameters [n or 1, k], and eta [n]."""
+        coef, baseline = self.coef, self.baseline
+        if parameters is not None:
+            coef, baseline = (
+                parameters[: self.n_features],
+                parameters[self.n_features :].view_as(baseline),
+            )  # type: ignore[assignment]
+        table = baseline.to(subjects.x)
+        return table if subjects.strata is None else table[subjects.strata], self._eta(
+            subjects, coef
+        )
+
+    def _distribution(self, baseline: Tensor, eta: Tensor) -> Lifetime:
+        return linked(self.family.from_unconstrained(baseline), self.link, eta)
+
+    def _log_likelihood(self, rows: Rows) -> Tensor:
+        return row_log_likelihood(self._distribution(*self._per_subject(rows.subjects)), rows)
+
+    def _curves(
+        self, subjects: Subjects, within: str = "upper", parameters: Tensor | None = None
+    ) -> SmoothCurves:
+        if within != "upper":
+            raise ValueError("'within' is for step baselines; a parametric curve is smooth.")
+        baseline, eta = self._per_subject(subjects, parameters)
+        return SmoothCurves(self._distribution(baseline[:, None], eta[:, None]))
+
+    def _problem(self, rows: Rows) -> ParametricProblem:
+        return ParametricProblem(rows, self.n_strata, self.family, self.link)
+
+    def _adopt(self, problem: Any, solution: Solution) -> None:
+        self.baseline.copy_(problem.baselines(solution)[0])

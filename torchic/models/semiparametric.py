@@ -1,0 +1,79 @@
+"""Models with a step baseline."""
+
+from typing import Any, ClassVar
+
+from torch import Tensor
+
+from torchic.errors import check_choice
+from torchic.models.base import SurvivalModel
+from torchic.models.problem import Problem, Solution
+from torchic.models.step_baseline import StepBaseline, StepCurves, Steps, owners
+from torchic.models.step_problem import StepProblem
+from torchic.ops.links import LINKS, Ends
+from torchic.ops.turnbull import CLOSED
+from torchic.rows import Rows, Subjects
+
+
+class StepModel(SurvivalModel):
+    """A baseline with mass on Turnbull intervals. On rows that it was not fitted to, ``forward``
+    takes each mass to lie at its interval's upper end, so a row between masses gets -inf."""
+
+    def __init__(self, n_features: int, link: str, closed: str, n_strata: int) -> None:
+        check_choice("link", link, LINKS)
+        check_choice("closed", closed, CLOSED)
+        super().__init__(n_features, n_strata)
+        self.link, self.closed = link, closed
+        self.baseline = StepBaseline(n_strata)
+
+    @property
+    def masses(self) -> Tensor:
+        """The mean subject's probability of each interval, ``baseline.lower`` to ``baseline.upper``."""
+        steps: Steps = self.baseline()
+        index = steps.bounds.new_ones(len(steps.levels)).cumsum(0) - 1
+        below = steps.level_below(index, owners(steps.bounds, len(index)))
+        return LINKS[self.link].log_interval(Ends.between(below, steps.levels)).exp()
+
+    def _curves(
+        self, subjects: Subjects, within: str = "upper", parameters: Tensor | None = None
+    ) -> StepCurves:
+        steps, eta = self.baseline(subjects.x.device), self._eta(subjects, parameters)
+        return StepCurves(steps, LINKS[self.link], self.closed, eta, subjects.strata, within)
+
+    def _log_likelihood(self, rows: Rows) -> Tensor:
+        return self._curves(rows.subjects).log_interval(rows.left[:, None], rows.right[:, None])[
+            :, 0
+        ]
+
+    def _problem(self, rows: Rows) -> Problem:
+        return StepProblem(rows, self.n_strata, LINKS[self.link], self.closed)
+
+    def _adopt(self, problem: Any, solution: Solution) -> None:
+        self.baseline.assign(problem.steps(solution))
+
+
+class NPMLE(StepModel):
+    """Turnbull's non-parametric maximum likelihood estimator, fitted by EMICM.
+
+    >>> NPMLE().fit([1.0, 2.0, 0.0], [1.0, 2.0, 2.0], weights=[1, 3, 1]).masses.detach()
+    tensor([0.2500, 0.7500], dtype=torch.float64)
+    """
+
+    _refused: ClassVar = ("offset", "strata", "entry")
+
+    def __init__(self, closed: str = "right") -> None:
+        super().__init__(0, "po", closed, 1)  # log odds are as exact in one tail as in the other
+
+    def _options(self) -> dict[str, Any]:
+        return {"closed": self.closed}
+
+
+class SemiParametric(StepModel):
+    """Proportional hazards ("ph") or odds ("po") over a step baseline, one for each stratum."""
+
+    def __init__(
+        self, n_features: int = 0, link: str = "ph", closed: str = "right", n_strata: int = 1
+    ) -> None:
+        super().__init__(n_features, link, closed, n_strata)
+
+    def _options(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("n_features", "link", "closed", "n_strata")}

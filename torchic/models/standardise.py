@@ -1,0 +1,77 @@
+"""Covariates centred and decorrelated, so that no solver depends on their units."""
+
+import torch
+from torch import Tensor
+
+from torchic.errors import DataError, listing
+from torchic.ops.native import matmul, total
+from torchic.ops.segments import segment_sum
+from torchic.rows import Rows
+
+# Below this share of variance left over, a column is a combination of the others.
+COLLINEAR = 1e-12
+
+
+class Standardised:
+    """``z`` = (x - mean) @ transform has unit covariance; beta = transform @ gamma.
+
+    Refuses columns whose coefficients no data of this design could tell apart.
+    """
+
+    def __init__(self, rows: Rows, n_strata: int = 1) -> None:
+        x, weights, self.names = rows.subjects.x, rows.weights, rows.names
+        if x.shape[1] == 0:
+            self.z, self.mean = x, x.new_zeros(0)
+            self.spread, self.transform, self.inverse = self.mean, x[:0], x[:0]
+            return
+        shares = (
+            x.new_full([1], 1 / len(x)).expand(len(x))
+            if weights is None
+            else weights / total(weights)
+        )
+        self.mean = matmul(shares, x)
+        centred = x - self.mean
+        gram = (
+            matmul(centred.T, centred) / len(x)
+            if weights is None
+            else matmul(centred.T * shares, centred)
+        )
+        self.spread = gram.diagonal().sqrt()
+        self._refuse(~self.spread.isfinite(), "too large to square", "Rescale it.")
+        mend = "The baseline takes the place of an intercept, so leave it out."
+        self._refuse(self.spread <= 1e-13 * self.mean.abs(), "constant", mend)
+        values, vectors = torch.linalg.eigh(gram / self.spread / self.spread[:, None])
+        null = vectors[:, values < COLLINEAR * values[-1]]
+        self._refuse(null.norm(dim=1) > 1e-3, "collinear", "Leave one of them out.")
+        self.transform = (vectors / values.sqrt()) @ vectors.T / self.spread[:, None]
+        self.inverse = (vectors * values.sqrt()) @ vectors.T * self.spread
+        self.z = matmul(centred, self.transform)
+        if rows.subjects.strata is not None:
+            self._check_within(rows.subjects.strata, n_strata, shares)
+
+    def _check_within(self, strata: Tensor, n_strata: int, shares: Tensor) -> None:
+        totals = segment_sum(shares, strata, n_strata).clamp(min=1e-300)
+        within = self.z - (segment_sum(self.z.T * shares, strata, n_strata) / totals).T[strata]
+        values, vectors = torch.linalg.eigh((within.T * shares) @ within)
+        mend = (
+            "Each stratum's baseline absorbs it, so leave it out of the covariates or the strata."
+        )
+        self._refuse(self._involved(vectors[:, values < COLLINEAR]), "constant within strata", mend)
+
+    def _refuse(self, bad: Tensor, problem: str, mend: str) -> None:
+        if bad.any():
+            names = [self.names.column(j) for j in bad.nonzero()[:, 0].tolist()]
+            subject = "The covariate {} is" if len(names) == 1 else "The covariates {} are"
+            raise DataError(f"{subject.format(listing(names, 10))} {problem}. {mend}")
+
+    def _involved(self, directions: Tensor) -> Tensor:
+        """Which columns move, in units of their spread, along ``directions`` [p, d] of gamma."""
+        sizes = (self.spread[:, None] * self.transform @ directions).norm(dim=1)
+        return sizes > 0.05 * sizes.max()
+
+    def culprits(self, directions: Tensor) -> list[str]:
+        return [self.names.column(j) for j in self._involved(directions).nonzero()[:, 0].tolist()]
+
+    def centres(self, weights: Tensor) -> Tensor:
+        """Each fit's weighted mean of z, [B, p]."""
+        return matmul(weights, self.z) / total(weights)[:, None].clamp(min=1e-300)

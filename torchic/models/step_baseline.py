@@ -1,0 +1,184 @@
+"""A step baseline as a module, and the curves that it gives."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchic.errors import DataError, NotFittedError, check_choice, listing
+from torchic.models.curves import Curves, Tails, mix
+from torchic.ops.links import Ends, Link
+from torchic.ops.turnbull import CLOSED
+from torchic.rows import has_values, working_type
+
+
+@dataclass(frozen=True)
+class Steps:
+    """Intervals [m], and the baseline's level just above each; the last of a stratum's is infinite.
+
+    Stratum s owns the intervals from ``bounds[s]`` up to ``bounds[s + 1]``.
+    """
+
+    lower: Tensor
+    upper: Tensor
+    bounds: Tensor
+    levels: Tensor
+
+    def count(self, values: Tensor, queries: Tensor, strata: Tensor, inclusive: bool) -> Tensor:
+        """The index of the first of each query's stratum's ``values`` that is above it (or, unless
+        ``inclusive``, equal to it). They are compared in the narrower of their two float types."""
+        narrow = min(values.dtype, queries.dtype, key=lambda dtype: dtype.itemsize)
+        values, queries = values.detach().to(narrow), queries.detach().to(narrow).contiguous()
+        if len(self.bounds) == 2:
+            return torch.searchsorted(values, queries, right=inclusive)
+        ranked, width = values.sort().values, len(values) + 1
+        keys = owners(self.bounds, len(values)) * width + torch.searchsorted(ranked, values)
+        return torch.searchsorted(
+            keys, strata * width + torch.searchsorted(ranked, queries, right=inclusive)
+        )
+
+    def level_below(self, index: Tensor, strata: Tensor) -> Tensor:
+        """The level just below the interval at ``index``."""
+        return self.levels[(index - 1).clamp(min=0)].where(index > self.bounds[strata], -math.inf)
+
+
+def owners(bounds: Tensor, m: int) -> Tensor:
+    """The stratum of each of m intervals."""
+    return torch.searchsorted(bounds, torch.arange(m, device=bounds.device), right=True) - 1
+
+
+class StepBaseline(nn.Module):
+    """The intervals with mass. ``jumps`` holds each stratum's first level, then the logs of the gaps
+    between levels, so that any value of it is a monotone baseline. Its size comes from the data."""
+
+    lower: Tensor
+    upper: Tensor
+    bounds: Tensor
+
+    def __init__(self, n_strata: int) -> None:
+        super().__init__()
+        self.jumps = nn.Parameter(torch.zeros(0, dtype=torch.float64))
+        self.register_buffer("lower", torch.zeros(0, dtype=torch.float64))
+        self.register_buffer("upper", torch.zeros(0, dtype=torch.float64))
+        self.register_buffer("bounds", torch.zeros(n_strata + 1, dtype=torch.int64))
+
+    def assign(self, steps: Steps) -> None:
+        """Keep the intervals over which the level rises."""
+        index = torch.arange(len(steps.levels), device=steps.levels.device)
+        below = steps.level_below(index, owners(steps.bounds, len(index)))
+        rises = steps.levels > below
+        kept = rises.nonzero()[:, 0]
+        levels, below = steps.levels[kept], below[kept]
+        jumps = levels.where(below == -math.inf, (levels - below).log())
+        self.jumps.data, self.jumps.grad = jumps.where(levels < math.inf, 0.0).to(self.jumps), None
+        self.lower, self.upper = steps.lower[kept].to(self.lower), steps.upper[kept].to(self.upper)
+        self.bounds = torch.searchsorted(kept, steps.bounds).to(self.bounds)
+
+    def forward(self, device: torch.device | None = None) -> Steps:
+        """The baseline, differentiable in ``jumps``."""
+        m = self.jumps.shape[0]
+        if m == 0:
+            raise NotFittedError("A step baseline comes from data: call fit, or load a state_dict.")
+        jumps = self.jumps.to(device, working_type(self.jumps)[0])
+        bounds, index = self.bounds.to(device), torch.arange(m, device=jumps.device)
+        stratum = owners(bounds, m)
+        first, is_last = bounds[stratum], index + 1 == bounds[stratum + 1]
+        # The cap keeps a sum finite whatever an optimiser does; exp(30) is past every probability.
+        rises = jumps.clamp(max=30).exp().where((index != first) & ~is_last, 0.0).cumsum(0)
+        levels = (jumps[first] + (rises - rises[first])).where(~is_last, math.inf)
+        return Steps(self.lower.to(device), self.upper.to(device), bounds, levels)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        if (jumps := state.get(f"{prefix}jumps")) is not None and jumps.shape != self.jumps.shape:
+            self.jumps.data, self.jumps.grad = self.jumps.new_zeros(jumps.shape), None
+            self.lower, self.upper = (
+                self.lower.new_zeros(jumps.shape),
+                self.upper.new_zeros(jumps.shape),
+            )
+        super()._load_from_state_dict(state, prefix, *rest)
+
+
+class StepCurves(Curves):
+    """Computed in the baseline's float type, as exact times have gaps too small for float32."""
+
+    def __init__(
+        self, steps: Steps, link: Link, closed: str, eta: Tensor, strata: Tensor | None, within: str
+    ) -> None:
+        check_choice("within", within, ("upper", "lower", "linear"))
+        self.steps, self.link, self.closed, self.within = steps, link, closed, within
+        self.dtype, self.shift = eta.dtype, link.sign * eta[:, None]
+        self.strata = steps.bounds[:1, None] if strata is None else strata[:, None]
+        self.end = steps.bounds[self.strata + 1]
+        if strata is not None and has_values(strata):
+            empty = self.strata[self.end == steps.bounds[self.strata]].unique().tolist()
+            if empty:
+                raise DataError(f"The fit had no rows in the strata {listing(empty)}.")
+
+    def _passed(self, times: Tensor, inclusive: Tensor | bool) -> Tensor:
+        """The index of the first interval whose upper end is not before the cut at ``times``."""
+        steps = self.steps
+        after = steps.count(steps.upper, times, self.strata, True)
+        if inclusive is True:
+            return after
+        before = steps.count(steps.upper, times, self.strata, False)
+        if not CLOSED[self.closed][1]:  # an open upper end lies just before its time
+            at = before.minimum(self.end - 1)
+            before = before + ((after > before) & (steps.lower[at] < steps.upper[at]))
+        return torch.where(torch.as_tensor(inclusive, device=after.device), after, before)
+
+    def cuts(self, left: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
+        exact, (left_closed, right_closed) = left == right, CLOSED[self.closed]
+        return self._passed(left, ~exact & (not left_closed)), self._passed(
+            right, exact | right_closed
+        )
+
+    def _level(self, index: Tensor) -> Tensor:
+        return self.steps.level_below(index, self.strata)
+
+    def _tails(self, index: Tensor, times: Tensor) -> Tails:
+        tails = self.link.tails(self._level(index) + self.shift)
+        if self.within == "linear":
+            at = index.minimum(self.end - 1)
+            lower, width = self.steps.lower[at], self.steps.upper[at] - self.steps.lower[at]
+            inside = (width > 0) & (width < math.inf) & (times > lower)
+            share = ((times - lower) / width).where(inside, 0.0).clamp(max=1)
+            tails = mix(tails, self.link.tails(self._level(at + 1) + self.shift), share)
+        return tails[0].to(self.dtype), tails[1].to(self.dtype)
+
+    def log_tails(self, times: Tensor) -> Tails:
+        ends = self.steps.lower if self.within == "lower" else self.steps.upper
+        return self._tails(self.steps.count(ends, times, self.strata, True), times)
+
+    def end_tails(self, left: Tensor, right: Tensor) -> tuple[Tails, Tails]:
+        low, high = self.cuts(left, right)
+        return self._tails(low, left), self._tails(high, right)
+
+    def log_interval(self, left: Tensor, right: Tensor) -> Tensor:
+        """With each mass at its upper end; minus infinity for a row that covers none."""
+        low, high = self.cuts(left, right)
+        ends = Ends.between(self._level(low), self._level(high), self.shift)
+        return self.link.log_interval(ends).where(high > low, -math.inf).to(self.dtype)
+
+    def time(self, tails: Tails, slack: float = 0.0) -> Tensor:
+        steps, target = self.steps, self.link.level(*tails) - self.shift
+        index = steps.count(steps.levels, target - slack, self.strata, False).minimum(self.end - 1)
+        lower, upper = steps.lower[index], steps.upper[index]
+        if self.within != "linear":
+            return (upper if self.within == "upper" else lower).to(self.dtype)
+        below = self._level(index)
+        part, whole = (
+            self.link.log_interval(Ends.between(below, top, self.shift))
+            for top in (target, steps.levels[index])
+        )
+        share = (part - whole).exp().clamp(max=1).where(target.isfinite(), (target > 0).to(part))
+        return (
+            (lower + share * (upper - lower))
+            .where((upper - lower).isfinite(), upper)
+            .to(self.dtype)
+        )
+
+    def quantile(self, q: Tensor) -> Tensor:
+        # The slack lets a curve that lands on q, up to the solver's rounding, count as reaching it.
+        return self.time((q.log(), torch.log1p(-q)), slack=1e-9)

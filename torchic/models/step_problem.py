@@ -1,0 +1,98 @@
+"""Fits of the NPMLE and of the semi-parametric models."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchic.models.problem import SINGULAR, Problem, Solution, unidentifiable, weakest
+from torchic.models.results import StepBatchFit
+from torchic.models.step_baseline import Steps
+from torchic.ops.arrow import floored_inverse
+from torchic.ops.links import IDENTITY, Ends, Link
+from torchic.ops.steps import StepData
+from torchic.ops.turnbull import TurnbullIntervals, stratified_intervals
+from torchic.rows import Rows
+
+
+class TurnbullProblem(Problem):
+    """A problem whose baselines lie on the rows' Turnbull intervals."""
+
+    link: Link
+    intervals: TurnbullIntervals
+    bounds: Tensor
+
+    def levels(self, solution: Solution) -> Tensor:
+        """[B, m], on the scale of the model's link."""
+        raise NotImplementedError
+
+    def steps(self, solution: Solution) -> Steps:
+        return Steps(
+            self.intervals.lower, self.intervals.upper, self.bounds, self.levels(solution)[0]
+        )
+
+    def batch(self, solution: Solution) -> StepBatchFit:
+        levels = self.levels(solution)
+        fields = self.batch_fields(
+            solution, levels=levels, baseline=self.link.log_survival(levels).exp()
+        )
+        lower, upper = self.intervals.lower, self.intervals.upper
+        return StepBatchFit(**fields, lower=lower, upper=upper, bounds=self.bounds)
+
+
+class StepProblem(TurnbullProblem):
+    def __init__(self, rows: Rows, n_strata: int, link: Link, closed: str) -> None:
+        found, bounds = stratified_intervals(rows, n_strata, closed)
+        has_covariates, offset = rows.subjects.x.shape[1] > 0, rows.subjects.offset
+        if has_covariates and bounds.diff().max() <= 1:
+            raise unidentifiable("one time lies in every row's interval")
+        super().__init__(rows, n_strata)
+        self.link, self.sign, self.intervals, self.bounds = link, link.sign, found, bounds
+        self.offset_level = 0.0 if offset is None else float(link.sign * offset.median())
+        self.data = StepData(
+            found.first,
+            found.last,
+            bounds,
+            len(found.upper),
+            link if has_covariates or offset is not None else IDENTITY,
+            self.standard.z,
+            None if offset is None else link.sign * offset - self.offset_level,
+        )
+
+    def solve(self, weights: Tensor | None, start: Solution | None, backend: str) -> Solution:
+        weights, centre, total = self.weighting(weights)
+        fits = self.data.fit(weights, centre, start=start and start.details, backend=backend)
+        information = fits.information / total[:, None, None]
+        margin = weakest(information).where(total > 0, 0.0)
+        return Solution(fits.outcome, fits.coef, centre, information, margin, fits)
+
+    def levels(self, solution: Solution) -> Tensor:
+        levels = solution.details.levels
+        if self.data.link.code == IDENTITY.code:
+            return self.link.level(levels.log(), torch.log1p(-levels))
+        return levels - self.offset_level
+
+    def _inverse_information(self, solution: Solution) -> Tensor:
+        return floored_inverse(solution.information[0], 1e-4 * SINGULAR) / self.total_weight
+
+    def covariance(self, solution: Solution) -> Tensor:
+        return self.transform @ self._inverse_information(solution) @ self.transform.T
+
+    def influence(self, solution: Solution) -> Tensor:
+        """From the efficient scores: those for the coefficients, less their projection on the levels'."""
+        data, first, last = self.data, self.intervals.first, self.intervals.last
+        if data.x.shape[1] == 0:
+            return data.x
+        weights, centre, _ = self.weighting(None)
+        fits = data.fit(weights, centre, start=solution.details, with_adjustment=True)
+        above, adjustment = fits.levels[0], fits.adjustment[0].T
+        bottom = self.bounds[:-1][self.bounds.diff() > 0]
+        below = above.roll(1).index_fill(0, bottom, -math.inf)
+        eta = data.x @ fits.coef[0] + (0 if data.offset is None else data.offset)
+        slopes = self.link.slopes(Ends.between(below[first], above[last], eta))
+        scores = torch.addcmul(
+            slopes.lower[:, None] * (data.x - adjustment.roll(1, 0)[first]),
+            slopes.upper[:, None],
+            data.x - adjustment[last],
+        )
+        return scores @ self._inverse_information(solution) @ self.transform.T

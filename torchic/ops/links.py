@@ -1,0 +1,207 @@
+"""The links, in log space: P(T <= t | x) = G(level(t) + sign * eta).
+
+Inputs are masked before every ``where``, since an infinity in the unused branch would still turn
+the gradient into NaN. torchic/csrc/link.h holds the same formulas for the kernels.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+# Under this log-probability, two terms of a series give log(1 - exp(-x)) and its inverse exactly.
+TINY = -18.0
+
+
+def log1mexp(x: Tensor) -> Tensor:
+    """log(1 - exp(x)); minus infinity, with no gradient, from 0 on."""
+    near, zero = x > -math.log(2), x >= 0
+    close = torch.log(-torch.expm1(x.where(near & ~zero, -1.0)))
+    far = torch.log1p(-torch.exp(x.where(~near, -1.0)))
+    return torch.where(near, close, far).where(~zero, -math.inf)
+
+
+def log_largest(dtype: torch.dtype) -> float:
+    """The largest argument of a finite exp."""
+    return math.log(torch.finfo(dtype).max) - 1e-3
+
+
+def log_sigmoid(x: Tensor) -> Tensor:
+    """Exact in both tails, and with the right second derivative at 0."""
+    negative = x < 0
+    return x.where(negative, 0.0) - torch.log1p(torch.exp(torch.where(negative, x, -x)))
+
+
+class Ends(NamedTuple):
+    """Rows' ends on a link's scale. A missing end holds any finite number, and its gap is 1."""
+
+    lower: Tensor
+    upper: Tensor
+    gap: Tensor
+    has_lower: Tensor
+    has_upper: Tensor
+
+    @classmethod
+    def between(cls, lower: Tensor, upper: Tensor, shift: Tensor | float = 0.0) -> "Ends":
+        """From levels that may be infinite."""
+        has_lower, has_upper = lower.isfinite(), upper.isfinite()
+        lower, upper = lower.where(has_lower, 0.0), upper.where(has_upper, 0.0)
+        gap = (upper - lower).where(has_lower & has_upper, 1.0)
+        return cls(lower + shift, upper + shift, gap, has_lower, has_upper)
+
+    def log_share(self) -> Tensor:
+        """log(1 - exp(lower - upper))."""
+        return log1mexp(-self.gap).where(self.has_lower & self.has_upper, 0.0)
+
+    def ratio(self) -> Tensor:
+        """The derivative of ``log_share`` in the gap."""
+        return (1 / torch.expm1(self.gap)).where(self.has_lower & self.has_upper, 0.0)
+
+
+class Slopes(NamedTuple):
+    """A row's gradient in its two ends, and its negative Hessian as
+    diag(curvatures) + coupling * (1, -1)(1, -1)'."""
+
+    lower: Tensor
+    upper: Tensor
+    lower_curvature: Tensor
+    upper_curvature: Tensor
+    coupling: Tensor
+
+
+class Link:
+    code: int  # in the kernels
+    sign = 1.0
+    bottom, top = -math.inf, math.inf  # the levels of probabilities 0 and 1
+
+    def tails(self, level: Tensor) -> tuple[Tensor, Tensor]:
+        """log G and log(1 - G)."""
+        return self.log_cdf(level), self.log_survival(level)
+
+    def log_cdf(self, level: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def log_survival(self, level: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def level(self, log_cdf: Tensor, log_survival: Tensor) -> Tensor:
+        """The inverse of ``tails``."""
+        raise NotImplementedError
+
+    def log_hazard(self, level: Tensor) -> Tensor:
+        """log(G' / (1 - G))."""
+        raise NotImplementedError
+
+    def log_hazard_ratio(self, level: Tensor, shift: Tensor) -> Tensor:
+        """log_hazard(level + shift) - log_hazard(level), without the subtraction."""
+        raise NotImplementedError
+
+    def log_interval(self, ends: Ends) -> Tensor:
+        """log(G(upper) - G(lower))."""
+        raise NotImplementedError
+
+    def slopes(self, ends: Ends) -> Slopes:
+        """The derivatives of ``log_interval``."""
+        raise NotImplementedError
+
+
+class Identity(Link):
+    """The NPMLE's: levels are probabilities."""
+
+    code = 0
+    bottom, top = 0.0, 1.0
+
+    def level(self, log_cdf: Tensor, log_survival: Tensor) -> Tensor:
+        return log_cdf.exp()
+
+    def probability(self, ends: Ends) -> Tensor:
+        return ends.upper.where(ends.has_upper, 1.0) - ends.lower.where(ends.has_lower, 0.0)
+
+    def log_interval(self, ends: Ends) -> Tensor:
+        return self.probability(ends).log()
+
+    def slopes(self, ends: Ends) -> Slopes:
+        inverse, low, high = 1 / self.probability(ends), ends.has_lower, ends.has_upper
+        bends = (inverse.square() * mask for mask in (low & ~high, high & ~low, low & high))
+        return Slopes(-inverse * low, inverse * high, *bends)
+
+
+class Hazards(Link):
+    """Proportional hazards: a level is a log cumulative hazard."""
+
+    code = 1
+
+    def log_cdf(self, level: Tensor) -> Tensor:
+        tiny = level < TINY
+        hazard = level.clamp(max=7.0).exp()  # exp(-exp(7)) underflows
+        return torch.where(tiny, level - hazard / 2, log1mexp(-hazard.where(~tiny, 1.0)))
+
+    def log_survival(self, level: Tensor) -> Tensor:
+        huge = level > log_largest(level.dtype)
+        return (-level.where(~huge, 0.0).exp()).where(~huge, -math.inf)
+
+    def level(self, log_cdf: Tensor, log_survival: Tensor) -> Tensor:
+        tiny, over = log_cdf < TINY, log_survival == -math.inf
+        plain = (-log_survival.where(~(tiny | over), -1.0)).log().where(~over, math.inf)
+        return torch.where(tiny, log_cdf + log_cdf.exp() / 2, plain)
+
+    def log_hazard(self, level: Tensor) -> Tensor:
+        return level
+
+    def log_hazard_ratio(self, level: Tensor, shift: Tensor) -> Tensor:
+        return shift
+
+    def log_interval(self, ends: Ends) -> Tensor:
+        alive = self.log_survival(ends.lower).where(ends.has_lower, 0.0)
+        return alive + self.log_cdf(ends.upper + ends.log_share()).where(ends.has_upper, 0.0)
+
+    def slopes(self, ends: Ends) -> Slopes:
+        hazard, ratio = ends.lower.exp().where(ends.has_lower, 0.0), ends.ratio()
+        y = ends.upper.clamp(-600, 600).exp() / (1 + ratio)
+        slope = (y / torch.expm1(y)).where(ends.has_upper, 0.0)
+        curvature = slope * torch.where(y < 1e-4, y * (0.5 + y / 12), y + slope - 1)
+        return Slopes(
+            -hazard - slope * ratio,
+            slope * (1 + ratio),
+            (hazard - curvature * ratio).clamp(min=0),
+            curvature * (1 + ratio),
+            ratio * (1 + ratio) * (slope + curvature),
+        )
+
+
+class Odds(Link):
+    """Proportional odds: a level is the log odds of the event, which eta lowers."""
+
+    code = 2
+    sign = -1.0
+
+    def log_cdf(self, level: Tensor) -> Tensor:
+        return log_sigmoid(level)
+
+    def log_survival(self, level: Tensor) -> Tensor:
+        return log_sigmoid(-level)
+
+    def level(self, log_cdf: Tensor, log_survival: Tensor) -> Tensor:
+        return log_cdf - log_survival
+
+    def log_hazard(self, level: Tensor) -> Tensor:
+        return log_sigmoid(level)
+
+    def log_hazard_ratio(self, level: Tensor, shift: Tensor) -> Tensor:
+        level = level.maximum(-shift.abs() - 50)  # from here down the ratio is at its limit
+        return log_sigmoid(level + shift) - log_sigmoid(level)
+
+    def log_interval(self, ends: Ends) -> Tensor:
+        alive = log_sigmoid(-ends.lower).where(ends.has_lower, 0.0)
+        return alive + log_sigmoid(ends.upper).where(ends.has_upper, 0.0) + ends.log_share()
+
+    def slopes(self, ends: Ends) -> Slopes:
+        failed = ends.lower.sigmoid() * ends.has_lower
+        alive, ratio = (-ends.upper).sigmoid() * ends.has_upper, ends.ratio()
+        bends = failed * (-ends.lower).sigmoid(), alive * ends.upper.sigmoid()
+        return Slopes(-failed - ratio, alive + ratio, *bends, ratio * (1 + ratio))
+
+
+IDENTITY, HAZARDS, ODDS = Identity(), Hazards(), Odds()
+LINKS: dict[str, Link] = {"ph": HAZARDS, "po": ODDS}

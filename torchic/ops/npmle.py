@@ -1,0 +1,87 @@
+"""The NPMLE's masses as a differentiable function of the weights."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from torchic import limits
+from torchic.errors import DataError, warn
+from torchic.ops.laplacian import Laplacian
+from torchic.ops.links import IDENTITY
+from torchic.ops.outcome import CONVERGED
+from torchic.ops.segments import segment_sum, shifted, take
+from torchic.ops.steps import StepData
+from torchic.rows import Names, as_tensor, as_vector, check_weights, working_type
+
+
+class _Emicm(torch.autograd.Function):
+    @staticmethod
+    def forward(weights: Tensor, first: Tensor, last: Tensor, m: int) -> Tensor:
+        data = StepData(
+            first, last, first.new_tensor([0, m]), m, IDENTITY, weights.new_empty(len(first), 0)
+        )
+        fits = data.fit(weights)
+        if (fits.outcome.status != CONVERGED).any():
+            warn("EMICM stopped short of the maximum; weights may differ by too many digits.")
+        return fits.levels - shifted(fits.levels, 1)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.save_for_backward(*inputs[:3], output)
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None, None]:
+        """On the support the score in the distribution function stays zero as the weights change."""
+        weights, first, last, masses = ctx.saved_tensors
+        size, support = masses.shape[1] + 1, masses > 0
+        rank = support.cumsum(1)  # level k lies above the k-th interval with mass
+        lower, upper = take(rank - support.long(), first), take(rank, last)
+        cdf = segment_sum(masses, rank, size).cumsum(1)
+        inverse = (1 / (take(cdf, upper) - take(cdf, lower))).where(upper > lower, 0.0)
+        level = torch.arange(size, device=rank.device)
+        free = (level > 0) & (level < rank[:, -1:])
+        low, high, bend = take(free, lower), take(free, upper), weights * inverse.square()
+        ground = segment_sum(bend * (low ^ high), lower.where(low, upper), size).where(free, 1.0)
+        matrix = Laplacian(ground, lower, upper, bend * (low & high))
+        by_mass = segment_sum(grad * support, rank, size)
+        right_side = ((by_mass - shifted(by_mass, -1)) * free).unsqueeze(1)
+        iterations = 8
+        while (
+            (found := matrix.solve(right_side, iterations))[2] > 1e-24
+        ).any() and iterations < 8192:
+            iterations *= 4
+        response = found[0].squeeze(1)
+        return (take(response, upper) - take(response, lower)) * inverse, None, None, None
+
+
+def emicm(first: Any, last: Any, weights: Any = None) -> Tensor:
+    """The NPMLE's masses [m], for rows that cover the intervals ``first`` to ``last``.
+
+    ``weights`` [B, n] gives masses [B, m]. Differentiable in the weights, with the support held
+    fixed: a row of weight 0 that covers no mass has the gradient 0.
+
+    >>> emicm([0, 1, 0], [0, 1, 1], [1.0, 3.0, 1.0])
+    tensor([0.2500, 0.7500], dtype=torch.float64)
+    """
+    first = as_vector(first, "first")
+    last = as_vector(last, "last", len(first))
+    dtype, device = working_type(weights, first.long(), last.long())
+    if len(first) == 0:
+        raise DataError("There are no rows to fit.")
+    bad = (first < 0) | (first > last) | (first != first.long()) | (last != last.long())
+    Names().refuse(bad, "'first' and 'last' are not a range of indices", "See turnbull_intervals.")
+    m = int(last.max()) + 1
+    limits.check("intervals", m, limits.ROWS, "Number them from 0, without gaps.")
+    weights = torch.ones(len(first)) if weights is None else as_tensor(weights, "weights")
+    if weights.ndim not in (1, 2) or weights.shape[-1] != len(first):
+        raise DataError(
+            f"'weights' must be [n] or [B, n], n = {len(first)}; got {list(weights.shape)}."
+        )
+    batch = weights.to(device, torch.float64).reshape(-1, len(first))
+    check_weights(batch, Names())
+    Names().refuse(batch.sum(1) == 0, "'weights' is all zero", "Each fit needs a row with weight.")
+    masses = _Emicm.apply(batch, first.to(device).long(), last.to(device).long(), m)
+    return masses.reshape(*weights.shape[:-1], m).to(dtype)

@@ -1,0 +1,134 @@
+"""The log-likelihood of scores, maximised over a step baseline."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.autograd.function import once_differentiable
+
+from torchic.errors import DataError, check_choice, warn
+from torchic.ops.links import LINKS, Ends
+from torchic.ops.outcome import CONVERGED
+from torchic.ops.steps import StepData
+from torchic.ops.turnbull import CLOSED, stratified_intervals
+from torchic.rows import Names, as_tensor, as_vector, check_finite, make_rows, working_type
+
+# One opaque operator, so that torch.compile need not trace the checks or the solver.
+torch.library.define(
+    "torchic::profile_terms",
+    "(Tensor score, Tensor left, Tensor right, Tensor? weights, Tensor? strata, str link, "
+    "str closed) -> (Tensor, Tensor)",
+)
+
+
+@torch.library.impl("torchic::profile_terms", "default")
+def _profile_terms(
+    score: Tensor,
+    left: Tensor,
+    right: Tensor,
+    weights: Tensor | None,
+    strata: Tensor | None,
+    link: str,
+    closed: str,
+) -> tuple[Tensor, Tensor]:
+    """Each row's log-likelihood at the best baseline, and its derivative in the row's score."""
+    if len(score) == 0:
+        raise DataError("There are no rows to score.")
+    n_strata, names, form = 1, Names(offset="score"), LINKS[link]
+    if strata is not None:
+        check_finite(strata, "strata", names)
+        labels, strata = strata.unique(return_inverse=True)
+        n_strata = len(labels)
+    parts = {"weights": weights, "offset": score, "strata": strata, "n_strata": n_strata}
+    rows = make_rows(left, right, **parts, names=names, dtype=torch.float64).map(Tensor.cpu)  # type: ignore[arg-type]
+    found, bounds = stratified_intervals(rows, n_strata, closed)
+    eta = form.sign * score.detach().cpu().double()
+    eta = eta - eta.median()
+    data = StepData(found.first, found.last, bounds, len(found.upper), form, rows.subjects.x, eta)
+    fits = data.fit(None if rows.weights is None else rows.weights[None])
+    if fits.outcome.status != CONVERGED:
+        warn("The baseline of the profile likelihood did not converge; are the scores vast?")
+    above = fits.levels[0]
+    below = above.roll(1).index_fill(0, bounds[:-1], -math.inf)
+    ends = Ends.between(below[found.first], above[found.last], eta)
+    slopes = form.slopes(ends)
+    terms = form.log_interval(ends), form.sign * (slopes.lower + slopes.upper)
+    # A row without weight may be impossible under the baseline of the others.
+    value, slope = (part.nan_to_num(0, 0, 0).to(score) for part in terms)
+    return value, slope
+
+
+@torch.library.register_fake("torchic::profile_terms")
+def _(score: Tensor, *rest: Any) -> tuple[Tensor, Tensor]:
+    return score.new_empty(score.shape), score.new_empty(score.shape)
+
+
+class _Profile(torch.autograd.Function):
+    """By the envelope theorem, the gradient is the partial derivative at the fitted baseline."""
+
+    @staticmethod
+    def forward(ctx: Any, score: Tensor, weights: Tensor | None, *rest: Any) -> Tensor:
+        left, right, *options = rest
+        value, slope = torch.ops.torchic.profile_terms(score, left, right, weights, *options)
+        ctx.save_for_backward(slope if weights is None else weights * slope, value)
+        return (value if weights is None else weights * value).sum()
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        slope, value = ctx.saved_tensors
+        return grad * slope, grad * value if ctx.needs_input_grad[1] else None, *[None] * 5
+
+
+def profile_log_likelihood(
+    score: Any,
+    left: Any,
+    right: Any,
+    *,
+    link: str = "ph",
+    weights: Any = None,
+    strata: Any = None,
+    closed: str = "right",
+) -> Tensor:
+    """The log-likelihood at eta = ``score`` [n], maximised over a step baseline in each stratum.
+
+    The interval-censored counterpart of Cox's partial likelihood: a scalar of the score's dtype
+    and device, differentiable in the score. The baseline is solved in float64 on the CPU.
+
+    >>> round(profile_log_likelihood(torch.zeros(2), [0.0, 1.0], [1.0, 2.0]).item(), 4)
+    -1.3863
+    """
+    check_choice("link", link, LINKS)
+    check_choice("closed", closed, CLOSED)
+    left = as_vector(left, "left")
+    score = as_vector(score, "score", left.shape[0])
+    dtype, device = working_type(score)
+    if weights is not None:
+        weights = as_vector(weights, "weights", left.shape[0]).to(device, dtype)
+    strata = None if strata is None else as_tensor(strata, "strata")
+    right = as_tensor(right, "right")
+    return _Profile.apply(score.to(dtype), weights, left, right, strata, link, closed)
+
+
+class ProfileLoss(nn.Module):
+    """Minus ``profile_log_likelihood``, per row (per unit of weight, with weights)."""
+
+    def __init__(self, link: str = "ph", *, closed: str = "right") -> None:
+        super().__init__()
+        check_choice("link", link, LINKS)
+        check_choice("closed", closed, CLOSED)
+        self.link, self.closed = link, closed
+
+    def forward(
+        self, score: Tensor, left: Any, right: Any, *, weights: Any = None, strata: Any = None
+    ) -> Tensor:
+        total = profile_log_likelihood(
+            score, left, right, link=self.link, weights=weights, strata=strata, closed=self.closed
+        )
+        return -total / (
+            len(score) if weights is None else as_tensor(weights, "weights").to(total).sum()
+        )
+
+    def extra_repr(self) -> str:
+        return f"link={self.link!r}, closed={self.closed!r}"

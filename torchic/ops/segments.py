@@ -1,0 +1,26 @@
+"""Sums and look-ups along the last axis, for batches of index lists."""
+
+import torch
+from torch import Tensor
+
+
+def segment_sum(values: Tensor, index: Tensor, size: int) -> Tensor:
+    """result[..., k] is the sum of values[..., i] over the i with index[..., i] == k."""
+    sums = values.new_zeros(*values.shape[:-1], size)
+    return sums.scatter_add(-1, index.expand_as(values), values)
+
+
+def take(values: Tensor, index: Tensor) -> Tensor:
+    """result[..., i] = values[..., index[..., i]]."""
+    return values.gather(-1, index.expand(*values.shape[:-1], index.shape[-1]))
+
+
+def shifted(values: Tensor, by: int, fill: float = 0) -> Tensor:
+    """result[..., i] = values[..., i - by], and ``fill`` beyond the ends."""
+    return torch.nn.functional.pad(values, (by, -by), value=fill)
+
+
+def run_numbers(values: Tensor, breaks: Tensor | bool = False) -> Tensor:
+    """Numbers the runs of equal values from 0; a run also starts wherever ``breaks`` is set."""
+    starts = (values != values.roll(1, -1)) | breaks
+    return starts.cumsum(-1) - starts.narrow(-1, 0, min(1, values.shape[-1])).long()

@@ -1,0 +1,80 @@
+"""Fits of step baselines, on the C++ kernel or on its tensor twin."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchic.ops.batched_steps import StepObjective
+from torchic.ops.links import Link
+from torchic.ops.lockstep import maximise
+from torchic.ops.native import dense, kernels, uses_kernels
+from torchic.ops.outcome import Outcome
+from torchic.ops.step_layout import StepLayout
+
+
+class StepFits(NamedTuple):
+    levels: Tensor  # [B, m]: the baseline just above each interval, on the link's scale
+    coef: Tensor  # [B, p]
+    information: Tensor  # [B, p, p]
+    adjustment: Tensor  # [B, p, m] if asked for: minus the levels' derivative in coef
+    outcome: Outcome
+
+
+@dataclass(frozen=True)
+class StepData:
+    """P(T <= t) = G(level(t) + (x - centre) coef + offset), for rows that are ranges of intervals."""
+
+    first: Tensor
+    last: Tensor
+    bounds: Tensor
+    m: int
+    link: Link
+    x: Tensor
+    offset: Tensor | None = None
+
+    def fit(
+        self,
+        weights: Tensor | None,
+        centre: Tensor | None = None,
+        *,
+        start: StepFits | None = None,
+        backend: str = "auto",
+        with_adjustment: bool = False,
+    ) -> StepFits:
+        """One fit for each row of ``weights`` [B, n], from the first fit in ``start``."""
+        if centre is None:
+            centre = self.x.new_zeros(1 if weights is None else len(weights), self.x.shape[1])
+        if not uses_kernels(backend, self.x.device):
+            ones = self.x.new_ones(1, len(self.x))
+            return self._fit_with_tensors(ones if weights is None else weights, centre, start)
+        levels, coef, information, adjustment, table = kernels.fit_steps(
+            *map(dense, (self.first, self.last, self.bounds)),
+            self.m,
+            *map(dense, (self.x, centre, self.offset, weights)),
+            self.link.code,
+            *((None, None) if start is None else (start.levels[0], start.coef[0])),
+            with_adjustment,
+        )
+        return StepFits(levels, coef, information, adjustment, Outcome.from_table(table))
+
+    def _fit_with_tensors(
+        self, weights: Tensor, centre: Tensor, start: StepFits | None
+    ) -> StepFits:
+        stratum = torch.repeat_interleave(self.bounds.diff())
+        censored = (self.first == self.bounds[stratum[self.first]]) | (
+            self.last + 1 == self.bounds[stratum[self.first] + 1]
+        )
+        wide = ((self.last > self.first) & ~censored).nonzero().squeeze(1)
+        layout = StepLayout(self.first, self.last, stratum, weights)
+        objective = StepObjective(layout, wide, self.link, self.x, centre, self.offset)
+        if start is None:
+            shift = 0.0 if self.offset is None else self.offset.max()
+            parts = layout.starting_levels(self.link) - shift, torch.zeros_like(centre)
+        else:
+            parts = layout.read(start.levels[0]), start.coef[:1].expand_as(centre)
+        point, outcome = maximise(objective, torch.cat(parts, 1), layout.weights.sum(1))
+        levels, coef = objective.split(point)
+        information = objective.information(point) if coef.shape[1] else coef.diag_embed()
+        return StepFits(layout.write(levels, self.link), coef, information, coef[:, :0], outcome)

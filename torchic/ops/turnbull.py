@@ -1,0 +1,50 @@
+"""Turnbull's intervals: the only places where a step baseline can have mass."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchic.errors import check_choice
+from torchic.ops.native import dense, kernels
+from torchic.rows import Rows, make_rows, working_type
+
+# Whether the left and the right end belong to an observation.
+CLOSED = {
+    "right": (False, True),
+    "left": (True, False),
+    "both": (True, True),
+    "neither": (False, False),
+}
+
+
+class TurnbullIntervals(NamedTuple):
+    """The intervals' ends [m], and the first and last interval that each row covers [n]."""
+
+    lower: Tensor
+    upper: Tensor
+    first: Tensor
+    last: Tensor
+
+
+def stratified_intervals(
+    rows: Rows, n_strata: int, closed: str
+) -> tuple[TurnbullIntervals, Tensor]:
+    """Stratum s owns the intervals from ``bounds[s]`` up to ``bounds[s + 1]``. Sorts on the CPU."""
+    check_choice("closed", closed, CLOSED)
+    parts = map(dense, (rows.left, rows.right, rows.subjects.strata))
+    found = kernels.turnbull(*parts, n_strata, *CLOSED[closed])
+    *intervals, bounds = (part.to(rows.left.device) for part in found)
+    return TurnbullIntervals(*intervals), bounds
+
+
+def turnbull_intervals(left: Any, right: Any, closed: str = "right") -> TurnbullIntervals:
+    """The maximal intersections of the observations, in order. Equal ends are a point.
+
+    >>> found = turnbull_intervals([1.0, 2.0, 3.0], [5.0, 6.0, float("inf")])
+    >>> found.lower.tolist(), found.upper.tolist()
+    ([3.0], [5.0])
+    """
+    found, _ = stratified_intervals(make_rows(left, right, dtype=torch.float64), 1, closed)
+    dtype, _ = working_type(left, right)
+    return found._replace(lower=found.lower.to(dtype), upper=found.upper.to(dtype))
