@@ -1,0 +1,21 @@
+"""Data frames in, lifelines' vocabulary out."""
+
+from torchic.fitters.frames import survival_frame
+from torchic.fitters.loading import load
+from torchic.fitters.midpoint import compare_midpoint
+from torchic.fitters.pairwise import PairwiseCoxFitter
+from torchic.fitters.parametric import ParametricFitter
+from torchic.fitters.semiparametric import SemiParametricFitter
+from torchic.fitters.stratified_weibull import StratifiedWeibullFitter
+from torchic.fitters.turnbull import TurnbullFitter
+
+__all__ = [
+    "PairwiseCoxFitter",
+    "ParametricFitter",
+    "SemiParametricFitter",
+    "StratifiedWeibullFitter",
+    "TurnbullFitter",
+    "compare_midpoint",
+    "load",
+    "survival_frame",
+]

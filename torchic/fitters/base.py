@@ -1,0 +1,159 @@
+"""What every fitter has: its model, the bootstrap, imputation and saving."""
+
+import os
+from concurrent.futures import Executor
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import torch
+from scipy.special import ndtri
+from torch import Tensor
+
+from torchic import limits
+from torchic.errors import NotFittedError, check_choice, check_count
+from torchic.fitters import saving
+from torchic.fitters.state import FitState, index_of
+from torchic.inference import imputation
+from torchic.inference.bands import Band, step_band
+from torchic.inference.bootstrap import Bootstrap, Plan, fix_seed
+from torchic.inference.resampling import Resampler
+from torchic.models import Convergence
+from torchic.rows import Rows, Subjects
+
+# The replicates behind a step curve's limits, until `bootstrap` asks for others.
+DEFAULT_PLAN = Plan(n_samples=200, seed=0, method="resample")
+
+
+class Fitter:
+    _state: FitState | None = None
+
+    def __init__(self, alpha: float) -> None:
+        if not 0 < alpha < 1:
+            raise ValueError(f"alpha must lie between 0 and 1; got {alpha!r}.")
+        self.alpha = alpha
+
+    @property
+    def model_(self) -> Any:
+        """The fitted ``torch.nn.Module``."""
+        return self._fitted.model
+
+    @property
+    def log_likelihood_(self) -> float:
+        return self.model_.log_likelihood
+
+    @property
+    def convergence_(self) -> Convergence:
+        return self.model_.convergence
+
+    def bootstrap(
+        self,
+        n_samples: int = 1000,
+        *,
+        seed: int | None = None,
+        method: str = "resample",
+        device: Any = None,
+        backend: str = "auto",
+        executor: Executor | None = None,
+        show_progress: bool | None = None,
+    ) -> Self:
+        """Take standard errors and intervals from the bootstrap from now on.
+
+        ``method`` is "resample" or "bayesian" (Dirichlet weights). Whole clusters are drawn, and
+        within strata. A seed gives the same draws on any device, thread count or executor.
+        """
+        state, plan = self._fitted, Plan(n_samples, fix_seed(seed), method)
+        with torch.no_grad():
+            run = self._bootstrap(plan, device, backend)
+            changes = self._absorb(run.run(executor, show_progress))
+        self._state = replace(state, plan=plan, failures=run.failures, **changes)
+        return self
+
+    @property
+    def bootstrap_failures_(self) -> int:
+        """How many replicates of the latest bootstrap had no maximum, and were left out."""
+        if self._fitted.plan is None:
+            raise NotFittedError("Call bootstrap first.")
+        return self._fitted.failures
+
+    def impute(
+        self, df: Any = None, *, method: str = "full", n_samples: int = 5, seed: int | None = None
+    ) -> pd.DataFrame:
+        """Event times within the intervals of ``df``, or of the fitted rows: rows by samples.
+
+        "median" gives each row's conditional median, "fixed" draws at the estimate, and "full" first
+        draws the parameters for each sample. Exact rows stay as they are.
+        """
+        check_choice("method", method, ("median", "fixed", "full"))
+        check_count("n_samples", n_samples, 1)
+        rows = self._fitted.rows if df is None else self._read(df)
+        n_samples = 1 if method == "median" else n_samples
+        limits.check_prediction(len(rows), n_samples)
+        rng = np.random.default_rng(fix_seed(seed))
+        parameters = self._draw_parameters(n_samples, rng) if method == "full" else None
+        with torch.no_grad():
+            times = imputation.impute(
+                self.model_, rows, n_samples, parameters, None if method == "median" else rng
+            )
+        return pd.DataFrame(times.numpy(), index=index_of(rows))
+
+    def save(self, path: str | os.PathLike[str], *, include_data: bool = True) -> None:
+        """Write one file, atomically, for ``torchic.load``.
+
+        By default **the file holds the fitted rows**: their bounds, coded covariates and index.
+        Without them, a loaded fit still summarises and predicts, but cannot be bootstrapped.
+        """
+        self._prepare_to_save(include_data)
+        saving.write(path, type(self), self._options(), self._fitted, include_data)
+
+    def __repr__(self) -> str:
+        options = ", ".join(f"{name}={value!r}" for name, value in self._options().items())
+        fitted = (
+            ""
+            if self._state is None
+            else f", fitted to {sum(self._state.counts.values()):g} observations"
+        )
+        return f"<torchic.{type(self).__name__}({options}){fitted}>"
+
+    @property
+    def _fitted(self) -> FitState:
+        if self._state is None:
+            raise NotFittedError(
+                f"This {type(self).__name__} is not fitted; call fit_interval_censoring first."
+            )
+        return self._state
+
+    @property
+    def _z(self) -> float:
+        return float(-ndtri(self.alpha / 2))
+
+    def _options(self) -> dict[str, Any]:
+        """The arguments that build a fitter like this one."""
+        raise NotImplementedError
+
+    def _read(self, df: Any) -> Rows:
+        raise NotImplementedError
+
+    def _absorb(self, replicates: Any) -> dict[str, Any]:
+        """The fields of the state that a bootstrap changes."""
+        raise NotImplementedError
+
+    def _draw_parameters(self, size: int, rng: np.random.Generator) -> Tensor | None:
+        return None
+
+    def _prepare_to_save(self, include_data: bool) -> None:
+        """Work out, and so note, what needs the rows."""
+        _ = self._fitted.counts
+
+    def _bootstrap(self, plan: Plan, device: Any = None, backend: str = "auto") -> Bootstrap:
+        state = self._fitted
+        resampler = Resampler(state.rows, state.clusters, state.robust)
+        return Bootstrap(state.model, state.rows, resampler, plan, device, backend)
+
+    @torch.no_grad()
+    def _step_band(self, subjects: Subjects, times: np.ndarray, replicates: Any = None) -> Band:
+        """Replicates' curves are not stored; their seed draws them again."""
+        replicates = replicates or self._bootstrap(self._fitted.plan or DEFAULT_PLAN).run()
+        grid = torch.from_numpy(times)[None]
+        return step_band(self.model_, replicates, subjects, grid, self._fitted.origin, self._z)

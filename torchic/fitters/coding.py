@@ -1,0 +1,195 @@
+"""Covariates as a design matrix, coded once and the same way in every prediction."""
+
+import math
+import re
+import warnings
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic import Formula, ModelSpec, SimpleFormula
+from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic.parser.types import Factor, Term
+
+from torchic import limits
+from torchic.errors import DataError
+from torchic.fitters import columns
+from torchic.rows import Names
+
+
+def _terms(formula: str, available: list[Any]) -> list[Term]:
+    """Without the intercept, whose place the baseline takes."""
+    if not isinstance(formula, str):
+        raise ValueError(f"formula must be text, such as 'age + sex'; got {formula!r}.")
+    try:
+        context = {"__formulaic_variables_available__": [str(name) for name in available]}
+        parsed = Formula(formula, _context=context)
+    except (FormulaicError, SyntaxError) as error:
+        hint = "Put a name with spaces or symbols in `backticks`."
+        raise DataError(
+            f"The formula {formula!r} cannot be read: {str(error).splitlines()[0]} {hint}"
+        ) from None
+    if not isinstance(parsed, SimpleFormula):
+        raise DataError(f"The formula names covariates only, with no '~' or '|'; got {formula!r}.")
+    return [term for term in parsed if term.degree > 0]
+
+
+def _is_lookup(factor: Factor) -> bool:
+    return bool(factor.eval_method == Factor.EvalMethod.LOOKUP)
+
+
+def _mentioned(factor: Factor, labels: list[Any]) -> list[Any]:
+    """The columns that a factor reads. One that is missing is reported when it is looked up."""
+    if _is_lookup(factor):
+        return [next((label for label in labels if str(label) == factor.expr), factor.expr)]
+    pattern = r"(?<![\w.]){}(?!\w|\s*(\(|=[^=]))"
+    return [name for name in labels if re.search(pattern.format(re.escape(str(name))), factor.expr)]
+
+
+@dataclass
+class Coding:
+    """All fields are plain data, so that a file can hold them.
+
+    Where every term is just a column, ``formula`` is None and nothing is ever evaluated.
+    """
+
+    formula: str | None
+    variables: dict[Any, list[Any] | None]  # each column's levels, or None for numbers
+    available: list[Any] = field(default_factory=list)  # what "." in the formula stood for
+    names: list[str] = field(default_factory=list)
+    sources: list[list[Any]] = field(default_factory=list)  # the columns behind each design column
+    transforms: dict[str, Any] = field(default_factory=dict)  # such as a spline's knots
+    categories: dict[str, list[Any]] = field(default_factory=dict)  # of each categorical factor
+    typical: dict[Any, Any] = field(default_factory=dict)  # a valid value of each column
+
+    @classmethod
+    def learn(
+        cls, df: pd.DataFrame, formula: str | None, available: list[Any]
+    ) -> tuple["Coding", np.ndarray]:
+        """``available`` lists the columns without another role."""
+        terms = [] if formula is None else _terms(formula, available)
+        factors = [factor for term in terms for factor in term.factors]
+        labels = list(df.columns)
+        used = available if formula is None else [v for f in factors for v in _mentioned(f, labels)]
+        for name in used if formula is None else ():
+            if re.fullmatch(r"Unnamed: \d+", str(name)):
+                raise DataError(
+                    f"{name!r} looks like a file's row names, and formula=None would take it as a "
+                    "covariate. Use read_csv(index_col=0), or name the covariates with formula=."
+                )
+        limits.check_design(len(df), len(set(used)))
+        variables = {}
+        for name in used:
+            values = columns.column(df, name)
+            numeric = columns.is_numeric(values, name)
+            variables[name] = None if numeric else columns.levels(values, name).categories.tolist()
+        for name, known in variables.items():
+            if known is not None and len(known) < 2:
+                raise DataError(
+                    f"The covariate {name!r} is constant, always {known[0]!r}; leave it out."
+                )
+        if len(factors) == len(terms) and all(map(_is_lookup, factors)):
+            coding = cls(
+                None, variables, typical={n: k[0] if k else 0.0 for n, k in variables.items()}
+            )
+            for name, known in variables.items():
+                new = (
+                    [str(name)] if known is None else [f"{name}[T.{level}]" for level in known[1:]]
+                )
+                coding.names += new
+                coding.sources += [[name]] * len(new)
+            return coding, coding.apply(df)
+        coding = cls(formula, variables, available if "." in str(formula) else [])
+        return coding, coding._learn_formula(df, terms)
+
+    def _learn_formula(self, df: pd.DataFrame, terms: list[Term]) -> np.ndarray:
+        data, labels = self._clean(df), list(self.variables)
+
+        def width(factor: Factor) -> int:
+            """At most, before any memory is spent on it."""
+            read = _mentioned(factor, labels)
+            coded = re.match(r"C\(\s*[^(]*[,)]", factor.expr)
+            counts = [data[str(name)].nunique() for name in read if coded or self.variables[name]]
+            return max(1, math.prod(counts) - 1) if coded or _is_lookup(factor) else 1
+
+        limits.check_design(len(df), sum(math.prod(map(width, term.factors)) for term in terms))
+        matrix, spec = self._materialise(data, terms)
+        self.names = [str(name) for name in spec.column_names[1:]]
+        for term, _, own in spec.structure[1:]:
+            self.sources += [[v for f in term.factors for v in _mentioned(f, labels)]] * len(own)
+        for name, known in self.variables.items():
+            values = data[str(name)]
+            middle = values.mode()[0] if known else np.partition(values, len(df) // 2)[len(df) // 2]
+            self.typical[name] = columns.plain(middle)
+        self.transforms = dict(spec.transform_state)
+        self.categories = {
+            expr: [columns.plain(level) for level in state["categories"]]
+            for expr, (kind, state) in spec.encoder_state.items()
+            if kind == Factor.Kind.CATEGORICAL
+        }
+        return matrix
+
+    def apply(self, df: pd.DataFrame) -> np.ndarray:
+        """The design matrix [n, p]."""
+        limits.check_design(len(df), len(self.names))
+        if self.formula is not None:
+            matrix, spec = self._materialise(self._clean(df), _terms(self.formula, self.available))
+            if [str(name) for name in spec.column_names[1:]] != self.names:
+                raise DataError(
+                    f"The formula gives the columns {spec.column_names[1:]}, not the fit's."
+                )
+            return matrix
+        matrix, at = np.empty((len(self.names), len(df))), 0
+        for name, known in self.variables.items():
+            values = columns.column(df, name)
+            if known is None:
+                matrix[at] = columns.numbers(values, name)
+            else:
+                codes = columns.codes_among(values, name, known)
+                matrix[at : at + len(known) - 1] = codes == np.arange(1, len(known))[:, None]
+            at += 1 if known is None else len(known) - 1
+        return matrix.T
+
+    def _clean(self, df: pd.DataFrame) -> pd.DataFrame:
+        data = {}
+        for name, known in self.variables.items():
+            values = columns.column(df, name)
+            if known is not None:
+                data[str(name)] = pd.Categorical.from_codes(
+                    columns.codes_among(values, name, known), known
+                )
+                continue
+            numbers = columns.numbers(values, name)
+            problem = f"{name!r} is missing or infinite"
+            Names(index=df.index).refuse(
+                ~np.isfinite(numbers), problem, "Fill in or drop those rows."
+            )
+            # Whole numbers and booleans keep their type, which shows in the names of C(...) levels.
+            data[str(name)] = numbers.astype(
+                {"b": bool, "i": np.int64, "u": np.int64}.get(values.dtype.kind, float)
+            )
+        return pd.DataFrame(data, index=pd.RangeIndex(len(df)))
+
+    def _materialise(self, data: pd.DataFrame, terms: list[Term]) -> tuple[np.ndarray, ModelSpec]:
+        spec = ModelSpec(
+            formula=SimpleFormula([Term([Factor("1", eval_method="literal")]), *terms]),
+            na_action="ignore",
+            output="numpy",
+            transform_state=dict(self.transforms),
+            encoder_state={
+                expr: (Factor.Kind.CATEGORICAL, {"categories": known})
+                for expr, known in self.categories.items()
+            },
+        )
+        try:
+            with warnings.catch_warnings(), np.errstate(all="ignore"):
+                warnings.simplefilter("error", DataMismatchWarning)
+                matrix = spec.get_model_matrix(data, context={})
+        except DataMismatchWarning as unseen:
+            raise DataError(
+                f"The formula {self.formula!r} met a level that the fit has not seen: {str(unseen).split('. ')[0]}."
+            ) from None
+        except (FormulaicError, ValueError) as error:
+            raise DataError(f"The formula {self.formula!r} cannot be worked out: {error}") from None
+        return np.array(np.asarray(matrix)[:, 1:], dtype=np.float64), matrix.model_spec

@@ -1,0 +1,129 @@
+"""A regression's predictions, scores and residuals."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchic import limits
+from torchic.errors import check_choice, warn
+from torchic.fitters import columns
+from torchic.fitters.frames import as_times, curve_frame
+from torchic.fitters.state import index_of
+from torchic.fitters.summary import Summaries
+from torchic.inference import residuals
+from torchic.ops.concordance import concordance
+from torchic.rows import Rows, Subjects
+
+
+class Predictions(Summaries):
+    """``df`` needs the fit's covariate, offset and stratum columns. For a step baseline, ``within``
+    puts each mass at its interval's "upper" or "lower" end, or spreads it ("linear")."""
+
+    @property
+    def timeline(self) -> np.ndarray:
+        """The times of a prediction that names none."""
+        raise NotImplementedError
+
+    def predict_survival_function(
+        self, df: Any, times: Any = None, *, within: str = "upper"
+    ) -> pd.DataFrame:
+        """Times by subjects."""
+        return np.exp(-self.predict_cumulative_hazard(df, times, within=within))
+
+    @torch.no_grad()
+    def predict_cumulative_hazard(
+        self, df: Any, times: Any = None, *, within: str = "upper"
+    ) -> pd.DataFrame:
+        """Times by subjects."""
+        subjects, grid, index = self._cross(df, times)
+        log_survival = self.model_._curves(subjects, within).log_tails(
+            torch.from_numpy(grid)[None]
+        )[1]
+        return curve_frame(0.0 - log_survival, grid, index)
+
+    def predict_survival_interval(
+        self, df: Any, times: Any = None
+    ) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """Pointwise lower and upper confidence limits, each times by subjects.
+
+        For a step baseline this refits the replicates of the latest bootstrap, or 200 of its own.
+        """
+        subjects, grid, index = self._cross(df, times)
+        lower, upper = self._survival_limits(subjects, grid)
+        return curve_frame(lower, grid, index), curve_frame(upper, grid, index)
+
+    @torch.no_grad()
+    def predict_percentile(self, df: Any, p: float = 0.5, *, within: str = "upper") -> pd.Series:
+        """The time at which survival falls to ``p``."""
+        if not 0 <= p <= 1:
+            raise ValueError(f"p must lie between 0 and 1; got {p!r}.")
+        subjects, _, index = self._cross(df, [])
+        times = self.model_._curves(subjects, within).quantile(
+            torch.tensor([[1.0 - p]], dtype=torch.float64)
+        )
+        return pd.Series(times[:, 0].numpy(), index, name=p)
+
+    def predict_median(self, df: Any, *, within: str = "upper") -> pd.Series:
+        return self.predict_percentile(df, 0.5, within=within)
+
+    @torch.no_grad()
+    def predict_linear(self, df: Any) -> pd.Series:
+        """eta = (x - mean x) @ coef + offset."""
+        df = columns.as_frame(df)
+        return pd.Series(
+            self.model_._eta(self._fitted.schema.subjects(df, with_strata=False)).numpy(), df.index
+        )
+
+    def score(self, df: Any, scoring_method: str = "log_likelihood") -> float:
+        """The mean log-likelihood of the rows, or their "concordance_index"; higher is better."""
+        check_choice("scoring_method", scoring_method, ("log_likelihood", "concordance_index"))
+        rows = self._read(df).with_weight().for_fit()
+        with torch.no_grad():
+            if scoring_method == "concordance_index":
+                return concordance(rows, self._longevity(rows))
+            values = self.model_._log_likelihood(rows).numpy()
+        if impossible := int((values == -math.inf).sum()):
+            warn(
+                f"The fit gives no probability to {impossible} of these rows, as a step baseline does "
+                "between its masses, so the score is -inf. Use scoring_method='concordance_index'.",
+                RuntimeWarning,
+            )
+        return float(np.average(values, weights=rows.frequencies.numpy()))
+
+    @torch.no_grad()
+    def compute_residuals(self, df: Any, kind: str) -> pd.DataFrame:
+        """For the rows of ``df``, or the fitted rows if it is None.
+
+        "cox_snell_interval" is the cumulative hazard at each end (columns ``lower`` and ``upper``),
+        "cox_snell" its conditional mean, and "martingale" one minus that; "deviance" is the signed
+        root of twice the log-likelihood that the row could gain.
+        """
+        check_choice("kind", kind, residuals.KINDS)
+        rows = self._fitted.rows if df is None else self._read(df)
+        values = residuals.residuals(self.model_, rows, kind).numpy()
+        return pd.DataFrame(
+            values, index_of(rows), ["lower", "upper"] if values.shape[1] == 2 else [kind]
+        )
+
+    def _survival_limits(self, subjects: Subjects, times: np.ndarray) -> tuple[Tensor, Tensor]:
+        raise NotImplementedError
+
+    def _read(self, df: Any) -> Rows:
+        return self._fitted.schema.rows(columns.as_frame(df), self._fitted.model)
+
+    def _cross(self, df: Any, times: Any) -> tuple[Subjects, np.ndarray, pd.Index]:
+        schema, df = self._fitted.schema, columns.as_frame(df)
+        grid = self.timeline if times is None else as_times(times)
+        limits.check_prediction(len(df), len(grid))
+        return schema.subjects(df), grid, df.index
+
+    def _longevity(self, rows: Rows) -> Tensor:
+        """Strata's curves may cross, so across them subjects are ranked at the middle time."""
+        if rows.subjects.strata is None:
+            return self.model_._eta(rows.subjects) * (-1 if self.model_.link == "ph" else 1)
+        middle = torch.tensor([[np.median(self.timeline)]], dtype=torch.float64)
+        return self.model_._curves(rows.subjects).log_tails(middle)[1][:, 0]

@@ -1,0 +1,85 @@
+"""Pointwise confidence limits for step curves, from bootstrap replicates.
+
+The usual intervals undercover a curve that converges at n^(1/3). These differ in three ways, whose
+effect benchmarks/coverage.py measures:
+
+- they are normal limits for arcsin(sqrt(S)) about the replicates' mean, which is steadier than the
+  estimate itself;
+- inside a Turnbull interval, the lower limit counts its mass as gone and the upper one does not;
+- before the first mass and after the last, where every replicate says 1 or 0, the open limit is
+  that of the nearest step.
+"""
+
+import math
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchic.models.semiparametric import StepModel
+from torchic.models.step_baseline import Steps
+from torchic.ops.links import LINKS
+from torchic.rows import Subjects
+
+
+class Band(NamedTuple):
+    """Each has shape [n, T]."""
+
+    lower: Tensor
+    upper: Tensor
+    variance: Tensor  # of the survival probability
+
+
+def step_band(
+    model: StepModel,
+    replicates: Iterable[tuple[Any, Tensor]],
+    subjects: Subjects,
+    times: Tensor,
+    origin: float,
+    z: float,
+) -> Band:
+    """``times`` is [1, T]; no event can precede ``origin``. Only running sums are kept."""
+    link, own = LINKS[model.link], model.baseline()
+    strata = own.bounds.new_zeros(1, 1) if subjects.strata is None else subjects.strata[:, None]
+    estimate = model._curves(subjects).log_tails(times)[1].exp()
+    anchor = estimate.sqrt().asin()
+    count, sums, squares = (
+        0,
+        torch.zeros(2, *anchor.shape).double(),
+        torch.zeros(2, *anchor.shape).double(),
+    )
+    positions = None
+    for fits, usable in replicates:
+        grid = Steps(fits.lower, fits.upper, fits.bounds, fits.levels[0])
+        if positions is None:
+            positions = _positions(grid, own, times, strata, origin)
+        started = positions > grid.bounds[strata]
+        for batch in usable.nonzero()[:, 0].split(max(1, 2_000_000 // sums.numel())):
+            eta = ((subjects.x - fits.x_mean[batch, None]) * fits.coef[batch, None]).sum(2)
+            eta = eta if subjects.offset is None else eta + subjects.offset
+            levels = fits.levels[batch][:, (positions - 1).clamp(min=0)].where(started, -math.inf)
+            angles = (
+                (link.log_survival(levels + link.sign * eta[:, None, :, None]) / 2).exp().asin()
+            )
+            for deviation in angles - anchor:  # one at a time, for a sum in a fixed order
+                sums += deviation
+                squares += deviation.square()
+            count += len(batch)
+    centre = anchor + sums / count
+    spread = ((squares - sums.square() / count) / (count - 1)).clamp(min=0).sqrt()
+    lower = (centre[0] - z * spread[0]).clamp(min=0).sin().square()
+    upper = (centre[1] + z * spread[1]).clamp(max=math.pi / 2).sin().square()
+    return Band(
+        lower.minimum(estimate), upper.maximum(estimate), ((2 * anchor).sin() * spread[1]).square()
+    )
+
+
+def _positions(grid: Steps, own: Steps, times: Tensor, strata: Tensor, origin: float) -> Tensor:
+    """[2, n or 1, T]: how many of the grid's intervals have passed, for each of the two limits."""
+    ended = grid.count(grid.upper, times, strata, True)
+    begun = grid.count(grid.lower, times, strata, False).maximum(ended)
+    first_mass = grid.count(grid.upper, own.upper[own.bounds[strata]], strata, False)
+    last_mass = grid.count(grid.upper, own.upper[own.bounds[strata + 1] - 1], strata, False)
+    begun = begun.maximum(first_mass + 1).where(times > origin, begun)
+    return torch.stack([begun, ended.minimum(last_mass).where(times < math.inf, ended)])

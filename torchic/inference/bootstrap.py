@@ -1,0 +1,119 @@
+"""Runs bootstrap replicates in chunks, so that memory does not grow with their number."""
+
+import os
+from collections import deque
+from collections.abc import Iterator
+from concurrent.futures import Executor, Future
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from torchic.errors import DataError, check_choice, check_count, warn
+from torchic.inference.resampling import Resampler
+from torchic.models import BatchFit, SurvivalModel
+from torchic.rows import Rows
+
+# A chunk's size depends on the rows alone, so that a seed gives the same draws however they run.
+CHUNK_CELLS, CHUNK_SIZES = 1_000_000, (4, 250)
+CHUNKS_IN_FLIGHT = 64
+
+
+def fix_seed(seed: int | None) -> int:
+    """The seed, or a fresh one from the operating system."""
+    if seed is None:
+        return int(np.random.default_rng().integers(2**62))
+    check_count("seed", seed, 0)
+    return int(seed)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """All that decides the draws of a bootstrap."""
+
+    n_samples: int
+    seed: int
+    method: str
+
+    def __post_init__(self) -> None:
+        check_count("n_samples", self.n_samples, 2)
+        check_choice("method", self.method, ("resample", "bayesian"))
+
+
+class Bootstrap:
+    """The rows prepared once; calling it fits one chunk, in this process or in another."""
+
+    def __init__(
+        self,
+        model: SurvivalModel,
+        rows: Rows,
+        resampler: Resampler,
+        plan: Plan,
+        device: Any = None,
+        backend: str = "auto",
+    ) -> None:
+        self.resampler, self.plan, self.backend, self.home = resampler, plan, backend, os.getpid()
+        self.problem = model._problem(rows.map(lambda part: part.to(device)))
+        self.start = self.problem.solve(None, None, backend)
+        self.chunk_size = int(np.clip(CHUNK_CELLS // len(rows), *CHUNK_SIZES))
+        self.failures = 0
+
+    def __call__(self, chunk: int) -> BatchFit:
+        threads, away = torch.get_num_threads(), os.getpid() != self.home
+        size = min(self.chunk_size, self.plan.n_samples - chunk * self.chunk_size)
+        rng = np.random.default_rng([self.plan.seed, chunk])
+        try:
+            if away:  # OpenMP's threads do not survive a fork, and a pool has its own parallelism
+                torch.set_num_threads(1)
+            weights = self.resampler.draw(self.plan.method, size, rng).to(
+                self.problem.rows.left.device
+            )
+            with torch.no_grad():
+                return self.problem.replicate(weights, self.start, self.backend).map(Tensor.cpu)
+        finally:
+            if away:
+                torch.set_num_threads(threads)
+
+    def run(
+        self, executor: Executor | None = None, show_progress: bool | None = None
+    ) -> Iterator[tuple[BatchFit, Tensor]]:
+        """Each chunk's fits, with which of them count. Failures are counted and warned of.
+
+        ``show_progress`` of None shows a bar once the run has taken two seconds.
+        """
+        total = self.plan.n_samples
+        chunks = range(-(-total // self.chunk_size))
+        hidden, delay = show_progress is False, 0 if show_progress else 2
+        with tqdm(total=total, desc="Bootstrap", disable=hidden, delay=delay) as bar:
+            for fits in map(self, chunks) if executor is None else self._submit(executor, chunks):
+                usable = fits.converged & ~fits.baseline.isnan().flatten(1).any(1)
+                self.failures += int((~usable).sum())
+                bar.update(len(usable))
+                yield fits, usable
+        if total - self.failures < 2:
+            raise DataError(
+                f"{self.failures} of {total} bootstrap replicates have no maximum, which leaves too "
+                "few. Pool rare levels, or simplify the model."
+            )
+        if self.failures:
+            warn(
+                f"{self.failures} of {total} bootstrap replicates had no maximum and were left out, as "
+                "happens when a resample loses a rare level or all of a group's events. The spread "
+                "of the rest may be too small; method='bayesian' keeps every row."
+            )
+
+    def _submit(self, executor: Executor, chunks: range) -> Iterator[BatchFit]:
+        pending: deque[Future[BatchFit]] = deque()
+        try:
+            for chunk in chunks:
+                pending.append(executor.submit(self.__call__, chunk))
+                if len(pending) == CHUNKS_IN_FLIGHT:
+                    yield pending.popleft().result()
+            while pending:
+                yield pending.popleft().result()
+        finally:
+            for future in pending:
+                future.cancel()

@@ -1,0 +1,73 @@
+"""Delta-method limits for the curves and hazard ratios of a parametric model."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchic.distributions import Lifetime
+from torchic.models import Parametric
+from torchic.ops.links import HAZARDS
+from torchic.rows import Subjects
+
+CELLS_AT_ONCE = 50_000
+
+
+def _linearise(
+    model: Parametric,
+    subjects: Subjects,
+    times: Tensor,
+    quantity: Callable[[Lifetime, Tensor], Tensor],
+) -> tuple[Tensor, Tensor, Tensor]:
+    """A function of log times [n, T], its gradient [n, T, p + k] in the parameters that each subject
+    depends on, and the places [n, p + k] of those among all the parameters."""
+    baseline, eta = (part.detach() for part in model._per_subject(subjects))
+    n, p, k = len(subjects), model.n_features, baseline.shape[1]
+    copies = torch.cat([eta[:, None], baseline.expand(n, k)], 1)[:, None].repeat(
+        1, times.shape[1], 1
+    )
+    with torch.enable_grad():
+        copies.requires_grad_()
+        value = quantity(model._distribution(copies[..., 1:], copies[..., 0]), times.log())
+        (slopes,) = torch.autograd.grad(value.sum(), copies)
+    gradient = torch.cat(
+        [slopes[..., :1] * (subjects.x - model.x_mean)[:, None], slopes[..., 1:]], 2
+    )
+    strata = torch.zeros(n, dtype=torch.int64) if subjects.strata is None else subjects.strata
+    places = torch.cat([torch.arange(p).expand(n, p), p + k * strata[:, None] + torch.arange(k)], 1)
+    return value.detach(), gradient, places
+
+
+def _spread(gradient: Tensor, places: Tensor, covariance: Tensor) -> Tensor:
+    block = covariance[places[:, :, None], places[:, None, :]]
+    return ((gradient @ block) * gradient).sum(2).clamp(min=0).sqrt()
+
+
+def survival_limits(
+    model: Parametric, covariance: Tensor, subjects: Subjects, times: Tensor, z: float
+) -> tuple[Tensor, Tensor]:
+    """[n, T] each. They are normal on the scale of log(-log S), so they stay within (0, 1)."""
+    inside, limits = (times > 0) & (times < math.inf), []
+    width = max(times.shape[1], model.n_features + 1)
+    for chunk in torch.arange(len(subjects)).split(max(1, CELLS_AT_ONCE // width)):
+        part = subjects.map(lambda values, at=chunk: values[at])  # type: ignore[misc]
+        level, *slopes = _linearise(
+            model, part, times.where(inside, 1.0), lambda d, t: d._level(HAZARDS, t)
+        )
+        margin = z * _spread(*slopes, covariance).where(level.isfinite(), 0.0)
+        limits.append(HAZARDS.log_survival(torch.stack([level + margin, level - margin])).exp())
+    lower, upper = torch.cat(limits, 1).where(inside, (times <= 0).double())
+    return lower, upper
+
+
+def log_hazard_ratio(
+    model: Parametric, covariance: Tensor, numerator: Subjects, denominator: Subjects, times: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Its value and standard error [T], between two single subjects."""
+    top, bottom = (
+        _linearise(model, one, times, lambda d, t: d._log_hazard(t))
+        for one in (numerator, denominator)
+    )
+    gradient, places = torch.cat([top[1], -bottom[1]], 2), torch.cat([top[2], bottom[2]], 1)
+    return (top[0] - bottom[0])[0], _spread(gradient, places, covariance)[0]

@@ -1,0 +1,68 @@
+"""Event times drawn from a fit, given that they lie in their rows' intervals."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchic.errors import warn
+from torchic.models import Parametric, SurvivalModel
+from torchic.models.curves import mix
+from torchic.rows import Rows
+
+
+def conditional_quantiles(
+    model: SurvivalModel, rows: Rows, q: Tensor, parameters: Tensor | None = None
+) -> Tensor:
+    """The quantiles ``q`` [n, k] of each row's time within its interval.
+
+    Both tails are carried as logs, so an interval keeps its shape however far out it lies. A step
+    baseline's mass is spread evenly over its Turnbull interval.
+    """
+    smooth = isinstance(model, Parametric)
+    curves = model._curves(rows.subjects, "upper" if smooth else "linear", parameters)
+    left, right = rows.left[:, None], rows.right[:, None]
+    below, above = curves.end_tails(left, right)
+    empty = (above[0] <= below[0]) & (below[1] <= above[1])
+    if not smooth:
+        mend = "A step baseline has gaps; impute such rows from a parametric fit."
+        rows.names.refuse(
+            (empty & (left < right))[:, 0], "The fit has no mass in the interval", mend
+        )
+    times = curves.time(mix(below, above, q))
+    # What is too narrow for the tails to tell apart has a constant density.
+    times = times.where(~empty | (right == math.inf), left + q * (right - left))
+    return times.clamp(left.nextafter(right), right)
+
+
+def impute(
+    model: SurvivalModel,
+    rows: Rows,
+    n_samples: int,
+    parameters: Tensor | None,
+    rng: np.random.Generator | None,
+) -> Tensor:
+    """[n, n_samples]: medians without ``rng``, else draws, each column with its row of ``parameters``."""
+    shape = (len(rows), n_samples)
+    q = torch.from_numpy(np.full(shape, 0.5) if rng is None else rng.uniform(2.0**-54, 1, shape))
+    if parameters is None:
+        times = conditional_quantiles(model, rows, q)
+    else:
+        pairs = zip(q.split(1, 1), parameters, strict=True)
+        times = torch.cat([conditional_quantiles(model, rows, *pair) for pair in pairs], 1)
+    if count := int(times.isinf().sum()):
+        warn(
+            f"{count} imputed times are infinite: they fell in the mass beyond the last visit, which "
+            "this fit cannot place. A parametric fit extrapolates instead.",
+            RuntimeWarning,
+        )
+    return times
+
+
+def normal_draws(mean: Tensor, covariance: Tensor, size: int, rng: np.random.Generator) -> Tensor:
+    """[size, P]. Factoring the correlations keeps parameters of very different units exact."""
+    spread = covariance.diagonal().sqrt().clamp(min=1e-300)
+    values, vectors = torch.linalg.eigh(covariance / spread / spread[:, None])
+    root = (vectors * values.clamp(min=0).sqrt()) @ vectors.T
+    return mean + torch.from_numpy(rng.standard_normal((size, len(mean)))) @ root * spread

@@ -1,0 +1,71 @@
+"""Bootstrap replicates as rows of weights."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchic.errors import DataError
+from torchic.rows import Rows
+
+
+class Resampler:
+    """Resamples units within strata, keeping each stratum's total.
+
+    A unit is a cluster where there are clusters, a row with its weight under ``sampling_weights``,
+    and otherwise one of the copies that a row's frequency stands for. Clusters that cross strata
+    are resampled over all the strata at once.
+    """
+
+    def __init__(self, rows: Rows, clusters: Tensor | None, sampling_weights: bool) -> None:
+        weights = rows.frequencies.numpy()
+        strata = (
+            np.zeros(len(rows), int)
+            if rows.subjects.strata is None
+            else rows.subjects.strata.numpy()
+        )
+        unit = np.arange(len(rows)) if clusters is None else clusters.numpy()
+        stratum = np.zeros(unit.max() + 1, int)
+        stratum[unit] = strata
+        if (stratum[unit] != strata).any():
+            stratum[:] = 0
+        order = np.argsort(stratum, kind="stable")
+        carried = clusters is not None or sampling_weights
+        self.copies = np.ones(len(order)) if carried else weights[order]
+        self.factor = weights if carried and rows.weights is not None else None
+        self.position = None if clusters is None and not stratum.any() else np.argsort(order)[unit]
+        self.sizes = np.unique(stratum, return_counts=True)[1]
+        self.starts = self.sizes.cumsum() - self.sizes
+        self.totals = np.add.reduceat(self.copies, self.starts)
+        if self.totals.sum() < 1.5:
+            raise DataError(
+                "There is only one unit to resample. Weights are frequencies; for sampling weights, "
+                "fit with robust=True."
+            )
+
+    def draw(self, method: str, size: int, rng: np.random.Generator) -> Tensor:
+        """Weights [size, n]."""
+        counts = (
+            self._dirichlet(size, rng) if method == "bayesian" else self._multinomial(size, rng)
+        )
+        counts = counts if self.position is None else counts[:, self.position]
+        return torch.from_numpy(
+            np.ascontiguousarray(counts if self.factor is None else counts * self.factor)
+        )
+
+    def _dirichlet(self, size: int, rng: np.random.Generator) -> np.ndarray:
+        draws = rng.standard_gamma(self.copies, (size, len(self.copies)))
+        scale = self.totals / np.add.reduceat(draws, self.starts, axis=1).clip(min=1e-300)
+        return draws * scale.repeat(self.sizes, axis=1)
+
+    def _multinomial(self, size: int, rng: np.random.Generator) -> np.ndarray:
+        n = len(self.copies)
+        if (self.copies == 1).all():  # drawing indices is much faster than drawing binomials
+            picks = (rng.random((size, n)) * self.sizes.repeat(self.sizes)).astype(np.int64)
+            picks += self.starts.repeat(self.sizes)
+            picks += n * np.arange(size)[:, None]
+            return np.bincount(picks.ravel(), minlength=size * n).reshape(size, n).astype(float)
+        parts = []
+        for copies, total in zip(np.split(self.copies, self.starts[1:]), self.totals, strict=True):
+            count = max(1, round(total))
+            parts.append(rng.multinomial(count, copies / total, size) * (total / count))
+        return np.hstack(parts)

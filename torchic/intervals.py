@@ -1,0 +1,148 @@
+"""Other layouts of data, as a frame with the columns ``left`` and ``right``."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchic.errors import DataError, check_choice, listing, warn
+from torchic.fitters import columns
+from torchic.fitters.schema import duration_bounds
+from torchic.rows import Names
+
+__all__ = ["from_current_status", "from_dates", "from_durations", "from_visits"]
+
+_DAYS = {"seconds": 1 / 86400, "minutes": 1 / 1440, "hours": 1 / 24, "days": 1, "weeks": 7}
+_DAYS |= {"months": 365.25 / 12, "years": 365.25}
+
+
+def _frame(left: np.ndarray, right: np.ndarray, index: pd.Index) -> pd.DataFrame:
+    """Left-censored rows start at 0, unless some time is not positive."""
+    if (right > 0).all() and ((left >= 0) | (left == -np.inf)).all():
+        left = left.clip(min=0)
+    return pd.DataFrame({"left": left, "right": right}, index)
+
+
+def from_durations(
+    durations: Any, event_observed: Any = None, *, censoring: str = "right"
+) -> pd.DataFrame:
+    """From durations that are exact where the event was observed, else "right" or "left" censored.
+
+    >>> from_durations([2.0, 3.0], [1, 0]).to_numpy().tolist()
+    [[2.0, 2.0], [3.0, inf]]
+    """
+    check_choice("censoring", censoring, ("right", "left"))
+    times = columns.as_series(durations, "durations")
+    events = None if event_observed is None else columns.as_series(event_observed, "event_observed")
+    return _frame(
+        *duration_bounds(times, events, censoring, ("durations", "event_observed")), times.index
+    )
+
+
+def from_current_status(times: Any, status: Any) -> pd.DataFrame:
+    """From one inspection per subject; ``status`` says whether the event had happened by then.
+
+    >>> from_current_status([2.0, 3.0], [1, 0]).to_numpy().tolist()
+    [[0.0, 2.0], [3.0, inf]]
+    """
+    times = columns.as_series(times, "times")
+    at, right = duration_bounds(
+        times, columns.as_series(status, "status"), "right", ("times", "status")
+    )
+    return _frame(np.where(right < np.inf, -np.inf, at), right, times.index)
+
+
+def from_visits(
+    df: Any, id_col: Any, time_col: Any, status_col: Any, *, reversals: str = "raise"
+) -> pd.DataFrame:
+    """From a row per visit to a row per subject: the last negative visit and the first positive one.
+
+    A negative visit at or after a positive one contradicts the model. Those subjects are named in
+    an error; with ``reversals="first_positive"`` they are named in a warning, and such visits ignored.
+
+    >>> visits = {"id": [1, 1, 1, 2], "day": [1, 4, 9, 5], "found": [0, 1, 1, 0]}
+    >>> from_visits(visits, "id", "day", "found").to_numpy().tolist()
+    [[1.0, 4.0], [5.0, inf]]
+    """
+    check_choice("reversals", reversals, ("raise", "first_positive"))
+    df = columns.as_frame(df)
+    ids = columns.column(df, id_col)
+    columns.levels(ids, id_col)  # refuses missing and near-duplicate identifiers
+    codes, subjects = pd.factorize(ids)
+    visits = columns.column(df, time_col), columns.column(df, status_col)
+    times, positive = duration_bounds(*visits, "right", (time_col, status_col))
+    left, right = np.full(len(subjects), -np.inf), np.full(len(subjects), np.inf)
+    np.minimum.at(right, codes, positive)
+    negative = positive == np.inf
+    late = negative & (times >= right[codes])
+    if late.any():
+        problem = f"{id_col!r} {listing(subjects[np.unique(codes[late])].tolist())}: a negative visit is at or after a positive one."
+        if reversals == "raise":
+            raise DataError(f"{problem} Correct the rows, or pass reversals='first_positive'.")
+        warn(f"{problem} Those visits are ignored.", UserWarning)
+    np.maximum.at(left, codes[negative & ~late], times[negative & ~late])
+    return _frame(left, right, pd.Index(subjects, name=id_col))
+
+
+def _dates(values: Any, name: str, date_format: str) -> pd.Series:
+    series = columns.as_series(values, name)
+    if series.dtype.kind == "M":
+        return pd.Series(pd.DatetimeIndex(series), series.index)
+    blank = series.isna() | series.astype(str).str.strip().isin(columns.MISSING_LEVELS)
+    if series.dtype.kind in "iuf" and date_format == "ISO8601" and not blank.all():
+        raise DataError(
+            f"{name!r} holds numbers; convert them with pd.to_datetime(..., unit=, origin=)."
+        )
+    cleaned = (
+        series.astype(object)
+        .mask(blank, None)
+        .map(lambda v: v.strip() if isinstance(v, str) else v)
+    )
+    dates = pd.to_datetime(cleaned, format=date_format, errors="coerce")
+    mend = "Text such as 01/02/2024 is ambiguous: give its layout, as in date_format='%d/%m/%Y'."
+    Names(index=series.index).refuse(
+        (dates.isna() & ~blank).to_numpy(), f"{name!r} is not a date", mend
+    )
+    return dates
+
+
+def from_dates(
+    last_negative: Any,
+    first_positive: Any,
+    origin: Any,
+    *,
+    unit: str = "days",
+    date_format: str = "ISO8601",
+) -> pd.DataFrame:
+    """Times since ``origin``, which is one date or one for each row. A missing date is censored.
+
+    ``unit`` runs from "seconds" to "years" (365.25 days). Text is read as ISO dates, or by ``date_format``.
+
+    >>> from_dates(["2024-01-11"], [None], "2024-01-01").to_numpy().tolist()
+    [[10.0, inf]]
+    """
+    check_choice("unit", unit, _DAYS)
+    given = {"last_negative": last_negative, "first_positive": first_positive, "origin": origin}
+    lower, upper, start = (_dates(values, name, date_format) for name, values in given.items())
+    if len(upper) != len(lower) or len(start) not in (1, len(lower)):
+        raise DataError(
+            "The dates differ in length; 'origin' may be one date, or one for each row."
+        )
+    if len({dates.dt.tz is None for dates in (lower, upper, start) if dates.notna().any()}) > 1:
+        raise DataError("Some dates have a time zone and some have none; localise them all.")
+    lower_at, upper_at, origin_at = (
+        pd.to_datetime(d, utc=True).dt.tz_localize(None).to_numpy() for d in (lower, upper, start)
+    )
+    left, right = (
+        (at - origin_at) / np.timedelta64(1, "D") / _DAYS[unit] for at in (lower_at, upper_at)
+    )
+    names, mend = Names(index=lower.index), "Correct or drop those rows."
+    names.refuse(np.broadcast_to(np.isnat(origin_at), left.shape), "'origin' is missing", mend)
+    names.refuse(np.isnan(left) & np.isnan(right), "Both dates are missing", mend)
+    names.refuse((left < 0) | (right < 0), "A date is before 'origin'", mend)
+    names.refuse(left > right, "'last_negative' is after 'first_positive'", mend)
+    return _frame(
+        np.where(np.isnan(left), -np.inf, left),
+        np.where(np.isnan(right), np.inf, right),
+        lower.index,
+    )

@@ -1,0 +1,20 @@
+"""Model checks. Each plot takes and returns ``ax``; a function beside it gives its numbers.
+
+They use the fit's own rows unless given ``df``.
+"""
+
+from torchic.plots.baseline import baseline_check, baseline_curves, baseline_ranking
+from torchic.plots.covariate import covariate_check, covariate_curves
+from torchic.plots.probability import probability_plot, probability_points
+from torchic.plots.residual import residual_plot
+
+__all__ = [
+    "baseline_check",
+    "baseline_curves",
+    "baseline_ranking",
+    "covariate_check",
+    "covariate_curves",
+    "probability_plot",
+    "probability_points",
+    "residual_plot",
+]

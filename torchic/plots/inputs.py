@@ -1,0 +1,58 @@
+"""The rows and groups that a model check works on."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchic.errors import DataError
+from torchic.fitters import columns
+from torchic.fitters.regression import Regression
+from torchic.rows import Rows
+
+MAX_GROUPS = 20
+
+
+def rows_of(fitter: Any, df: Any, nonparametric: bool = True) -> Rows:
+    """The rows with weight. ``nonparametric`` says that they are to get a step baseline."""
+    if not isinstance(fitter, Regression):
+        raise TypeError(f"A model check takes a fitted regression; got {type(fitter).__name__}.")
+    rows = fitter._fitted.rows if df is None else fitter._read(df).with_weight().for_fit()
+    if nonparametric and rows.entry is not None:
+        raise DataError("This check compares with a step baseline, which cannot honour 'entry'.")
+    return rows
+
+
+def groups_of(
+    fitter: Any, df: Any, names: list[Any], n_groups: int
+) -> tuple[np.ndarray, list[str]]:
+    """Codes and labels: by level, or by quantile for a number with more than ``n_groups`` values."""
+    df, parts = fitter._fitted.schema.with_weight(columns.as_frame(df)), []
+    for name in names:
+        values = columns.column(df, name)
+        if columns.is_numeric(values, name) and values.nunique() > n_groups:
+            values = pd.Series(
+                pd.qcut(columns.numbers(values, name), n_groups, duplicates="drop", precision=2),
+                df.index,
+            )
+        parts.append(columns.levels(values, name))
+    keys, codes = np.unique(
+        np.stack([part.codes for part in parts], 1), axis=0, return_inverse=True
+    )
+    if len(keys) > MAX_GROUPS:
+        raise DataError(
+            f"{names} make {len(keys)} groups, and a plot can show {MAX_GROUPS}; pool them."
+        )
+    labels = [
+        ", ".join(f"{n}={p.categories[k]}" for n, p, k in zip(names, parts, key, strict=True))
+        for key in keys
+    ]
+    return codes.reshape(-1), labels
+
+
+def stratum_code(fitter: Any, stratum: Any) -> int:
+    """Of the stratum with that level or tuple of levels; by default the first."""
+    labels = fitter._fitted.schema.stratum_labels
+    if stratum is not None and stratum not in labels:
+        raise DataError(f"The fit has no stratum {stratum!r}; it has {labels[:MAX_GROUPS]}.")
+    return 0 if stratum is None else labels.index(stratum)

@@ -1,0 +1,85 @@
+"""The NPMLE's points against a fit's curves, by group (Gu et al. 2014, figure 3)."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from matplotlib.axes import Axes
+
+from torchic.errors import DataError
+from torchic.fitters import drawing
+from torchic.models import NPMLE, Parametric
+from torchic.plots.inputs import groups_of, rows_of
+from torchic.rows import Rows
+
+MAX_POINTS, MAX_SUBJECTS = 300, 2000
+
+
+def _groups(fitter: Any, df: Any, by: Any) -> Iterator[tuple[str, Rows]]:
+    rows, schema = rows_of(fitter, df), fitter._fitted.schema
+    if by is not None:
+        if df is None:
+            raise DataError("Grouping by columns needs the frame: pass df.")
+        codes, labels = groups_of(fitter, df, list(by) if isinstance(by, list | tuple) else [by], 4)
+    elif rows.subjects.strata is not None:
+        codes, labels = (
+            rows.subjects.strata.numpy(),
+            [schema.describe_stratum(k) for k in range(schema.n_strata)],
+        )
+    else:
+        codes, labels = np.zeros(len(rows), int), ["all rows"]
+    for code in np.unique(codes):
+        yield labels[code], rows.map(lambda part, at=codes == code: part[at])  # type: ignore[misc]
+
+
+@torch.no_grad()
+def _fitted_incidence(fitter: Any, rows: Rows, times: np.ndarray) -> np.ndarray:
+    """The mean of the subjects' curves; in a large group, of a fixed sample of them."""
+    sample = torch.from_numpy(np.random.default_rng(0).permutation(len(rows))[:MAX_SUBJECTS])
+    rows = rows.map(lambda part: part[sample])
+    curves = fitter.model_._curves(rows.subjects).log_tails(torch.tensor(times)[None])[0].exp()
+    return np.average(curves.numpy(), 0, rows.frequencies.numpy())
+
+
+@torch.no_grad()
+def _points(fitter: Any, rows: Rows) -> pd.DataFrame:
+    model = NPMLE(getattr(fitter.model_, "closed", "right")).fit(
+        rows.left, rows.right, weights=rows.weights
+    )
+    upper = model.baseline.upper
+    times = upper[upper.isfinite()][:: 1 + len(upper) // MAX_POINTS].numpy()
+    observed = 1 - model.log_survival(times)[0].exp().numpy()
+    return pd.DataFrame(
+        {"time": times, "npmle": observed, "fitted": _fitted_incidence(fitter, rows, times)}
+    )
+
+
+def probability_points(fitter: Any, df: Any = None, by: Any = None) -> pd.DataFrame:
+    """Each ``group``'s cumulative incidence by its own ``npmle``, and as ``fitted``, at the ``time``s
+    where the NPMLE is determined. ``by`` names columns of ``df``; by default, the strata."""
+    parts = {label: _points(fitter, rows) for label, rows in _groups(fitter, df, by)}
+    return pd.concat(parts, names=["group"]).reset_index(0).reset_index(drop=True)
+
+
+def probability_plot(
+    fitter: Any, df: Any = None, by: Any = None, *, ax: Axes | None = None
+) -> Axes:
+    """Draws ``probability_points``. Under a good fit, each group's points lie on its line."""
+    groups, ax = list(_groups(fitter, df, by)), drawing.axes(ax)
+    times = (
+        np.linspace(0, fitter.timeline[-1], 200)
+        if isinstance(fitter.model_, Parametric)
+        else fitter.timeline
+    )
+    style = "default" if isinstance(fitter.model_, Parametric) else "steps-post"
+    for label, rows in groups:
+        colour = drawing.draw_steps(
+            ax, times, _fitted_incidence(fitter, rows, times), None, label, drawstyle=style
+        )
+        points = _points(fitter, rows)
+        ax.plot(
+            points["time"], points["npmle"], "o", color=colour, markersize=4, markerfacecolor="none"
+        )
+    return drawing.finish(ax, "time", "cumulative incidence (points: NPMLE; lines: fit)")

@@ -1,0 +1,196 @@
+"""Seeded data sets with the columns ``left``, ``right`` and the covariates.
+
+The first four share the icenReg paper's regression: x1 uniform on (-1, 1), x2 = -1 or 1, any more
+standard normal, and a ``baseline`` (Weibull with scale 2 and shape 2) under a ``link``. With
+``keep_time``, a column ``time`` holds the true times. No global generator is touched.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from torchic.distributions import Lifetime, Weibull
+from torchic.distributions.linked import linked
+from torchic.errors import check_choice, check_count
+
+__all__ = ["current_status", "double_censoring", "gu", "heller", "odell", "visit_grid", "visits"]
+
+COEF = (0.5, -0.5)
+
+
+def _regression(
+    rng: np.random.Generator, n: int, coef: Sequence[float], link: str, baseline: Lifetime | None
+) -> tuple[np.ndarray, dict[str, Any]]:
+    check_count("n", n, 1)
+    check_choice("link", link, ("ph", "po", "aft"))
+    x = [
+        rng.uniform(-1, 1, n),
+        rng.choice([-1.0, 1.0], n),
+        *rng.standard_normal((max(len(coef) - 2, 0), n)),
+    ]
+    eta = sum((b * column for b, column in zip(coef, x, strict=False)), np.zeros(n))
+    survival = torch.from_numpy(rng.uniform(size=n))
+    family = (baseline or Weibull(2.0, 2.0))._to(torch.float64, survival.device)
+    with torch.no_grad():
+        time = linked(family, link, torch.from_numpy(eta)).icdf(1 - survival).numpy()
+    return time, {f"x{j + 1}": x[j] for j in range(len(coef))}
+
+
+def _bracket(time: np.ndarray, seen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The visits [k, n] on either side of each time; NaN is a missed visit."""
+    return np.where(seen < time, seen, 0).max(0), np.where(seen >= time, seen, np.inf).min(0)
+
+
+def _frame(
+    ends: Sequence[np.ndarray], covariates: dict[str, Any], time: np.ndarray, keep_time: bool
+) -> pd.DataFrame:
+    return pd.DataFrame(
+        {"left": ends[0], "right": ends[1], **covariates} | ({"time": time} if keep_time else {})
+    )
+
+
+def visits(
+    n: int,
+    *,
+    coef: Sequence[float] = COEF,
+    link: str = "ph",
+    baseline: Lifetime | None = None,
+    n_visits: int = 2,
+    max_gap: float = 2.5,
+    exact: float = 0.0,
+    seed: int | None = None,
+    keep_time: bool = False,
+) -> pd.DataFrame:
+    """Visits whose gaps are uniform up to ``max_gap``; a share ``exact`` of the times is known.
+
+    >>> visits(100, link="po", seed=0).columns.tolist()
+    ['left', 'right', 'x1', 'x2']
+    """
+    rng = np.random.default_rng(seed)
+    time, x = _regression(rng, n, coef, link, baseline)
+    ends = _bracket(time, rng.uniform(0, max_gap, (n_visits, n)).cumsum(0))
+    known = rng.uniform(size=n) < exact
+    return _frame([np.where(known, time, end) for end in ends], x, time, keep_time)
+
+
+def visit_grid(
+    n: int,
+    *,
+    coef: Sequence[float] = COEF,
+    link: str = "ph",
+    baseline: Lifetime | None = None,
+    grid: Sequence[float] = (0.5, 1.0, 1.5, 2.0, 2.5, 3.0, 3.5, 4.0),
+    attendance: float = 0.7,
+    seed: int | None = None,
+    keep_time: bool = False,
+) -> pd.DataFrame:
+    """Visits on a common ``grid``, each kept with the probability ``attendance``."""
+    rng = np.random.default_rng(seed)
+    time, x = _regression(rng, n, coef, link, baseline)
+    seen = np.where(
+        rng.uniform(size=(len(grid), n)) < attendance, np.asarray(grid)[:, None], np.nan
+    )
+    return _frame(_bracket(time, seen), x, time, keep_time)
+
+
+def current_status(n: int, *, horizon: float = 4.0, **options: Any) -> pd.DataFrame:
+    """One inspection, uniform up to ``horizon``. The other options are those of ``visits``."""
+    return visits(n, n_visits=1, max_gap=horizon, **options)
+
+
+def double_censoring(
+    n: int,
+    *,
+    coef: Sequence[float] = COEF,
+    link: str = "ph",
+    baseline: Lifetime | None = None,
+    max_gap: float = 2.5,
+    seed: int | None = None,
+    keep_time: bool = False,
+) -> pd.DataFrame:
+    """Times are exact between two visits, and left- or right-censored outside them."""
+    df = visits(
+        n, coef=coef, link=link, baseline=baseline, max_gap=max_gap, seed=seed, keep_time=True
+    )
+    watched = (df["left"] > 0) & (df["right"] < np.inf)
+    df["left"], df["right"] = (
+        df["left"].mask(watched, df["time"]),
+        df["right"].mask(watched, df["time"]),
+    )
+    return df if keep_time else df.drop(columns="time")
+
+
+def odell(
+    n: int,
+    *,
+    sigma: float = 2.0,
+    occurred: tuple[float, float] = (0.1, 0.3),
+    censored: float = 0.5,
+    seed: int | None = None,
+    keep_time: bool = False,
+) -> pd.DataFrame:
+    """Odell et al. (1992): a Weibull AFT model in ``age``, uniform on (-15, 15), followed to t = 1.
+
+    ``occurred`` is the chance of an event by then at the two extreme ages; a share ``censored`` of
+    the events is known only as (0, 1]. The true coefficient is in ``attrs["coef"]``.
+    """
+    rng = np.random.default_rng(seed)
+    young, old = (-sigma * math.log(-math.log1p(-p)) for p in occurred)
+    age, slope = rng.uniform(-15, 15, n), (old - young) / 30
+    time = np.exp((old + young) / 2 + slope * age) * rng.standard_exponential(n) ** sigma
+    known = (time <= 1) & (rng.uniform(size=n) >= censored)
+    df = _frame(
+        [np.where(known, time, end) for end in _bracket(time, np.ones((1, n)))],
+        {"age": age},
+        time,
+        keep_time,
+    )
+    df.attrs["coef"] = slope
+    return df
+
+
+def gu(
+    n_per_stratum: int = 100,
+    *,
+    spacing: float = 1.0,
+    seed: int | None = None,
+    keep_time: bool = False,
+) -> pd.DataFrame:
+    """Gu et al. (2014): three Weibull strata under proportional hazards, with coefficients 0.5 and 1.
+
+    Each of 20 tests is missed with probability 0.7. The paper does not give their ``spacing``.
+    """
+    rng = np.random.default_rng(seed)
+    stratum = np.arange(3).repeat(n_per_stratum)
+    shape, rate = np.array([[1.5, 2.0, 1.0], [0.01, 0.015, 0.02]])[:, stratum]
+    x1, x2 = rng.standard_normal((2, len(stratum)))
+    time = (rng.standard_exponential(len(stratum)) / (rate * np.exp(0.5 * x1 + x2))) ** (1 / shape)
+    seen = np.where(
+        rng.uniform(size=(20, len(stratum))) < 0.7, np.nan, spacing * np.arange(1, 21)[:, None]
+    )
+    return _frame(_bracket(time, seen), {"x1": x1, "x2": x2, "stratum": stratum}, time, keep_time)
+
+
+def heller(
+    n: int = 100,
+    *,
+    shape: float = 1.1,
+    scan: float = 12.0,
+    n_scans: int = 10,
+    seed: int | None = None,
+    keep_time: bool = False,
+) -> pd.DataFrame:
+    """Heller (2011): T = exp(4 + x) times a Weibull variable, so the Cox coefficient is -``shape``.
+
+    Scans are due every ``scan`` months, give or take 2, until a uniform loss to follow-up.
+    """
+    rng = np.random.default_rng(seed)
+    x = rng.standard_normal(n)
+    time = np.exp(4 + x) * rng.weibull(shape, n)
+    scans = scan * np.arange(1, n_scans + 1)[:, None] + rng.uniform(-2, 2, (n_scans, n))
+    seen = np.where(scans <= rng.uniform(0, scan * n_scans, n), scans, np.nan)
+    return _frame(_bracket(time, seen), {"x": x}, time, keep_time)
