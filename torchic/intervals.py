@@ -55,10 +55,12 @@ def from_current_status(times: Any, status: Any) -> pd.DataFrame:
 def from_visits(
     df: Any, id_col: Any, time_col: Any, status_col: Any, *, reversals: str = "raise"
 ) -> pd.DataFrame:
-    """From a row per visit to a row per subject: the last negative visit and the first positive one.
+    """From a row per visit to a row per subject: the last negative visit and the first positive
+    one.
 
     A negative visit at or after a positive one contradicts the model. Those subjects are named in
-    an error; with ``reversals="first_positive"`` they are named in a warning, and such visits ignored.
+    an error; with ``reversals="first_positive"`` they are named in a warning, and such visits
+    ignored.
 
     >>> visits = {"id": [1, 1, 1, 2], "day": [1, 4, 9, 5], "found": [0, 1, 1, 0]}
     >>> from_visits(visits, "id", "day", "found").to_numpy().tolist()
@@ -76,7 +78,8 @@ def from_visits(
     negative = positive == np.inf
     late = negative & (times >= right[codes])
     if late.any():
-        problem = f"{id_col!r} {listing(subjects[np.unique(codes[late])].tolist())}: a negative visit is at or after a positive one."
+        named = listing(subjects[np.unique(codes[late])].tolist())
+        problem = f"{id_col!r} {named}: a negative visit is at or after a positive one."
         if reversals == "raise":
             raise DataError(f"{problem} Correct the rows, or pass reversals='first_positive'.")
         warn(f"{problem} Those visits are ignored.", UserWarning)
@@ -116,7 +119,8 @@ def from_dates(
 ) -> pd.DataFrame:
     """Times since ``origin``, which is one date or one for each row. A missing date is censored.
 
-    ``unit`` runs from "seconds" to "years" (365.25 days). Text is read as ISO dates, or by ``date_format``.
+    ``unit`` runs from "seconds" to "years" (365.25 days). Text is read as ISO dates, or by
+    ``date_format``.
 
     >>> from_dates(["2024-01-11"], [None], "2024-01-01").to_numpy().tolist()
     [[10.0, inf]]

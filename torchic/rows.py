@@ -131,7 +131,7 @@ class Subjects:
         return self.x.shape[0]
 
     def map(self, change: Callable[[Tensor], Tensor]) -> "Subjects":
-        return Subjects(*(_maybe(change, part) for part in (self.x, self.offset, self.strata)))  # type: ignore[arg-type]
+        return Subjects(change(self.x), _maybe(change, self.offset), _maybe(change, self.strata))
 
 
 @dataclass(frozen=True)

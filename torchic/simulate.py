@@ -160,7 +160,8 @@ def gu(
     seed: int | None = None,
     keep_time: bool = False,
 ) -> pd.DataFrame:
-    """Gu et al. (2014): three Weibull strata under proportional hazards, with coefficients 0.5 and 1.
+    """Gu et al. (2014): three Weibull strata under proportional hazards, with coefficients 0.5 and
+    1.
 
     Each of 20 tests is missed with probability 0.7. The paper does not give their ``spacing``.
     """

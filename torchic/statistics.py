@@ -153,7 +153,7 @@ def _why_not_nested(reduced: Any, full: Any) -> str | None:
 
 
 def likelihood_ratio_test(reduced: Any, full: Any) -> StatisticalResult:
-    """Twice the gain in log-likelihood from a fit to a larger one on the same rows, against chi-squared."""
+    """Twice the log-likelihood that a larger fit to the same rows gains, against chi-squared."""
     for fit in (reduced, full):
         if not isinstance(fit, ParametricFitter | SemiParametricFitter):
             raise TypeError(

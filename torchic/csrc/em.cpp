@@ -99,20 +99,30 @@ void em_step(const StepRows& rows, double* cdf) {
 }
 
 void starting_levels(const StepRows& rows, Link link, double* levels) {
-  const auto blend_with_uniform = [&](double share) {
-    for (int64_t s = 0; s < rows.n_strata(); ++s) {
-      const int64_t begin = rows.strata[s], end = rows.strata[s + 1];
-      const double mass = share / (end - begin + 1);
-      for (int64_t j = begin; j < end; ++j) {
-        levels[j] = (1 - share) * levels[j] + mass * (j - begin + 1);
-      }
+  // Of m intervals, about 4 m^(1/3) end up with mass; one that is all of some row is sure to.
+  std::vector<uint8_t> is_row(rows.n_levels());
+  for (const StepRows::Slice& slice : rows.slices) {
+    const StepRows::Run run = slice.runs[kBetween];
+    for (int64_t i = run.begin; i < run.begin + run.size; ++i) {
+      is_row[rows.upper[i]] |= rows.upper[i] == rows.lower[i] + 1;
     }
-  };
-  std::fill_n(levels, rows.n_levels(), 0.0);
-  blend_with_uniform(1);
+  }
+  for (int64_t s = 0; s < rows.n_strata(); ++s) {
+    const int64_t begin = rows.strata[s], end = rows.strata[s + 1];
+    const double bonus = std::pow(end - begin, 2.0 / 3) / 4;
+    double sum = 0;
+    for (int64_t j = begin; j < end; ++j) levels[j] = sum += 1 + bonus * (is_row[j] | (j == begin));
+    for (int64_t j = begin; j < end; ++j) levels[j] /= sum + 1 + bonus;
+  }
   for (int step = 0; step < kStartingSteps; ++step) {
     em_step(rows, levels);
-    blend_with_uniform(1e-6);
+    // A trace of the uniform distribution keeps every gap open.
+    for (int64_t s = 0; s < rows.n_strata(); ++s) {
+      const int64_t begin = rows.strata[s], end = rows.strata[s + 1];
+      const double trace = 1e-6, mass = trace / (end - begin + 1);
+      for (int64_t j = begin; j < end; ++j)
+        levels[j] = (1 - trace) * levels[j] + mass * (j - begin + 1);
+    }
   }
   if (link == Link::kIdentity) return;
   Partition(rows.n_levels(), 1 << 12).for_each([&](int64_t, int64_t begin, int64_t end) {

@@ -19,8 +19,8 @@ struct Outcome {
 // infinity, the gap vanishes and the step does not.
 class StoppingRule {
  public:
-  static constexpr double kGapPerWeight = 1e-15, kStep = 1e-6;
-  static constexpr int kMaxIterations = 500, kPatience = 8;
+  static constexpr double kGapPerWeight = 1e-15, kNear = 1e3, kStep = 1e-6;
+  static constexpr int kMaxIterations = 200, kPatience = 16;
 
   explicit StoppingRule(double total_weight) : total_weight_(total_weight) {}
 
@@ -29,12 +29,10 @@ class StoppingRule {
   // Records an iteration. `step` is the largest move of a standardised parameter.
   void judge(Outcome& outcome, double gap, double step) {
     outcome.gap = gap;
-    const bool flat = gap <= tolerance();
-    flat_iterations_ += flat;
-    if (flat && step <= kStep) {
-      outcome.status = Status::kConverged;
-    } else if (flat_iterations_ >= kPatience) {
-      outcome.status = Status::kNoMaximum;
+    // Rounding can hold the gap above the tolerance, so patience runs out near it too.
+    flat_iterations_ += gap <= kNear * tolerance();
+    if (flat_iterations_ >= kPatience || (gap <= tolerance() && step <= kStep)) {
+      outcome.status = step <= kStep ? Status::kConverged : Status::kNoMaximum;
     } else if (outcome.iterations >= kMaxIterations || std::isnan(gap)) {
       outcome.status = Status::kStalled;
     }

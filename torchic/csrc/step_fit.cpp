@@ -52,10 +52,15 @@ class StepFit {
   void iterate() {
     double tolerance = 1e-3;
     for (;; ++outcome_.iterations) {
+      for (int64_t i = 0; damping_ > 0 && i < model_.size(); ++i) {
+        model_.cell(i)[Quadratic::kGround] += damping_ * rows_.total_weight / model_.size();
+      }
       search_.propose(model_, tolerance);
       const Proposal &icm = search_.icm, &newton = search_.newton;
       const double gap = std::max(std::abs(newton.gain), icm.gain);
-      rule_.judge(outcome_, gap, largest_magnitude(newton.coef_step));
+      // Damping hides part of the gap, so a damped iteration cannot be the last.
+      rule_.judge(outcome_, damping_ > 0 ? gap + rows_.total_weight : gap,
+                  largest_magnitude(newton.coef_step));
       if (outcome_.status == Status::kConverged) take_last_step();
       if (outcome_.status != Status::kRunning) return;
       // Superlinear convergence needs the linear solves no more exact than the estimate is.
@@ -67,6 +72,9 @@ class StepFit {
         outcome_.status = Status::kStalled;
         return;
       }
+      damping_ = length < 0.2      ? std::clamp(8 * damping_, 1e-3, 1e3)
+                 : damping_ > 1e-4 ? damping_ / 4
+                                   : 0;
       // The EM step mends masses that are wrong by a large factor, where Newton's method is slow.
       if (link_ == Link::kIdentity && length < 0.5) {
         em_step(rows_, model_.levels.data());
@@ -131,6 +139,8 @@ class StepFit {
   Quadratic model_;
   std::vector<double> coef_;
   Buffer<double> origin_;
+  // Levenberg's, for scores so far apart that the likelihood is nearly linear in most levels.
+  double damping_ = 0;
   Outcome outcome_;
 };
 

@@ -23,6 +23,22 @@ void StepSearch::find_pools(const Quadratic& model) {
   }
 }
 
+// Pools just the neighbours whose targets cross. PAVA would take in their neighbours too, and so
+// close the small gaps that exact times need.
+void StepSearch::tie_crossings() {
+  pools_.resize(pooled_.size());
+  int64_t count = 0;
+  for (size_t s = 0; s + 1 < pooled_.strata.size(); ++s) {
+    double weight = 0;
+    for (int64_t k = pooled_.strata[s], end = pooled_.strata[s + 1]; k < end; ++k) {
+      weight += weights_[k];
+      if (k + 1 < end && targets_[k] >= targets_[k + 1]) continue;
+      pools_[count++] = {targets_[k], std::exchange(weight, 0), k + 1};
+    }
+  }
+  pools_.resize(count);
+}
+
 // The Newton step of pooled_, by eliminating the levels. The terms in the residuals make each
 // Schur complement that of the subspace which the inexact solutions span: positive semi-definite,
 // with an error of second order.
@@ -110,7 +126,11 @@ void StepSearch::propose(const Quadratic& model, double tolerance) {
   model.pool(pools_, weights_.data(), pooled_);
   for (int round = 1;; ++round) {
     solve(tolerance);
-    find_pools(pooled_);
+    if (round < kMaxRounds) {
+      tie_crossings();
+    } else {
+      find_pools(pooled_);
+    }
     if (static_cast<int64_t>(pools_.size()) == pooled_.size()) break;
     for (size_t k = 0; k < pools_.size(); ++k) ends_[k] = ends_[pools_[k].end - 1];
     ends_.resize(pools_.size());

@@ -35,6 +35,7 @@ class StepSearch {
 
  private:
   void find_pools(const Quadratic& model);
+  void tie_crossings();
   void solve(double tolerance);
   void spread_targets();
 

@@ -19,8 +19,8 @@ class Lifetime:
     """A distribution on (0, inf).
 
     A new family declares its parameters in ``arg_constraints``, each ``constraints.positive`` or
-    ``constraints.real``, and defines ``log_prob`` and ``log_survival`` in torch. Fits call those two
-    at positive, finite times only.
+    ``constraints.real``, and defines ``log_prob`` and ``log_survival`` in torch. Fits call those
+    two at positive, finite times only.
 
     >>> class Rayleigh(Lifetime):
     ...     arg_constraints = {"scale": constraints.positive}
@@ -59,7 +59,7 @@ class Lifetime:
 
     @classmethod
     def from_unconstrained(cls, values: Tensor) -> Self:
-        """From [..., k] real numbers, such as a network's output: logs of the positive parameters."""
+        """From [..., k] real numbers, such as a network's output; positive parameters as logs."""
         pairs = zip(cls.arg_constraints.values(), values.unbind(-1), strict=True)
         parts = (value.exp() if rule is constraints.positive else value for rule, value in pairs)
         return cls(*parts, validate_args=False)
@@ -111,7 +111,8 @@ class Lifetime:
     def interval_log_prob(self, left: Any, right: Any) -> Tensor:
         """log P(left < T <= right), and the log-density where the ends are equal.
 
-        A missing end is censored. Exact in both tails and for narrow intervals, with finite gradients.
+        A missing end is censored. Exact in both tails and for narrow intervals, with finite
+        gradients.
         """
         own, (left, right) = self._with(left, right)
         _refuse_outer_product(own.batch_shape, left.shape, right.shape)
@@ -131,7 +132,7 @@ class Lifetime:
     def sample(
         self, sample_shape: Sequence[int] = (), *, generator: torch.Generator | None = None
     ) -> Tensor:
-        """Draws of shape ``sample_shape + batch_shape``, from torch's generator or the given one."""
+        """Draws of shape ``sample_shape + batch_shape``, by torch's or the given generator."""
         dtype, device = working_type(*self._given)
         shape = (*sample_shape, *self.batch_shape)
         uniform = torch.rand(shape, dtype=dtype, device=device, generator=generator)

@@ -31,10 +31,11 @@ def both_tails(log_tail: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
 def exp_remainder(z: Tensor) -> Tensor:
     """(exp(z) - 1 - z) / z^2."""
     small = z.abs() < 0.3
-    near, far, series = z.where(small, 0.0), z.where(~small, 1.0), torch.zeros_like(z)
+    near, far = z.where(small, 0.0), z.where(~small, 1.0)
+    series: Tensor | float = 0.0
     for coefficient in _TAYLOR:
         series = series * near + coefficient
-    return torch.where(small, series, (torch.expm1(far) - far) / (far * far))
+    return ((torch.expm1(far) - far) / (far * far)).where(~small, series)
 
 
 def stirling_error(q: Tensor) -> Tensor:
@@ -56,16 +57,14 @@ def log_density(w: Tensor, q: Tensor) -> Tensor:
     return value.where(~vanishes, -math.inf)
 
 
-def _series(growth: Tensor, q: Tensor) -> Tensor:
-    """Tail over density: |q| (1 + x / (k + 1) + x^2 / ((k + 1)(k + 2)) + ...), with x = k growth."""
-    total = torch.ones_like(growth)
-    for n in range(38, 0, -1):
-        total = 1 + total * growth / (1 + n * q * q)
-    return total * q.abs()
+def _series(z: Tensor, q: Tensor) -> Tensor:
+    """Tail over density: |q| (1 + x / (k + 1) + x^2 / ((k + 1)(k + 2)) + ...), for x = k exp(z)."""
+    n = torch.arange(39, device=z.device).unsqueeze(-1)
+    return (n * z - torch.log1p(n * q * q).cumsum(0)).exp().sum(0) * q.abs()
 
 
 def _integral(rate: Tensor, growth: Tensor, bend: Tensor) -> Tensor:
-    """Tail over density: the integral over s > 0 of exp(-rate s - growth s^2 exp_remainder(bend s))."""
+    """Tail over density: exp(-rate s - growth s^2 exp_remainder(bend s)), integrated over s."""
     a, b, c = rate.detach(), growth.detach(), bend.detach()
     end = 2 * _DEPTH / (a + (a * a + 2 * _DEPTH * b).sqrt())
     for _ in range(5):
@@ -92,7 +91,7 @@ def _log_ratio(w: Tensor, q: Tensor) -> tuple[Tensor, Tensor]:
     integral = _integral(
         rate.where(~small, 1.0), growth.where(~small, 0.0), (side * q).where(~small, 0.0)
     )
-    ratio = torch.where(small, _series(growth.where(small, 0.0), q), integral)
+    ratio = torch.where(small, _series(z.where(small, 0.0), q), integral)
     return ratio.log(), torch.where(small, q < 0, w >= 0)
 
 

@@ -82,8 +82,8 @@ class Fitter:
     ) -> pd.DataFrame:
         """Event times within the intervals of ``df``, or of the fitted rows: rows by samples.
 
-        "median" gives each row's conditional median, "fixed" draws at the estimate, and "full" first
-        draws the parameters for each sample. Exact rows stay as they are.
+        "median" gives each row's conditional median, "fixed" draws at the estimate, and "full"
+        first draws the parameters for each sample. Exact rows stay as they are.
         """
         check_choice("method", method, ("median", "fixed", "full"))
         check_count("n_samples", n_samples, 1)

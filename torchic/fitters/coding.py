@@ -188,7 +188,8 @@ class Coding:
                 matrix = spec.get_model_matrix(data, context={})
         except DataMismatchWarning as unseen:
             raise DataError(
-                f"The formula {self.formula!r} met a level that the fit has not seen: {str(unseen).split('. ')[0]}."
+                f"The formula {self.formula!r} met a level that the fit has not seen: "
+                f"{str(unseen).split('. ')[0]}."
             ) from None
         except (FormulaicError, ValueError) as error:
             raise DataError(f"The formula {self.formula!r} cannot be worked out: {error}") from None

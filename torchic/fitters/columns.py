@@ -101,7 +101,7 @@ def _refuse_dates(values: pd.Series, name: object) -> None:
     sample = values.dropna().iloc[:1].tolist() if values.dtype.kind == "O" else []
     if values.dtype.kind in "mM" or any(isinstance(value, date | timedelta) for value in sample):
         raise DataError(
-            f"{name!r} holds dates or time spans, which have no unit. Convert them to numbers, with "
+            f"{name!r} holds dates or time spans, which have no unit. Make them numbers, with "
             "torchic.intervals.from_dates or by dividing by pd.Timedelta(days=1)."
         )
 
@@ -171,8 +171,9 @@ def levels(values: pd.Series, name: object, strict: bool = True) -> pd.Categoric
         twin = seen.setdefault(" ".join(str(label).casefold().split()), label)
         if twin is not label:
             raise DataError(
-                f"{name!r} has the levels {twin!r} and {label!r}, which differ only by case, spaces or "
-                "type. Tidy them with .str.strip().str.lower(), or keep both with astype('category')."
+                f"{name!r} has the levels {twin!r} and {label!r}, which differ only by case, "
+                "spaces or type. Tidy them with .str.strip().str.lower(), or keep both with "
+                "astype('category')."
             )
     keys: Any = [(isinstance(label, str), label) for label in labels]
     if declared:
@@ -188,7 +189,8 @@ def codes_among(values: pd.Series, name: object, known: list[Any]) -> np.ndarray
     places = [place.get(level, place.get(_parse(level), -1)) for level in found.categories]
     if unseen := [level for level, k in zip(found.categories, places, strict=True) if k < 0]:
         raise DataError(
-            f"{name!r} has {listing(unseen)}, which the fit has not seen; it knows {listing(known, 20)}."
+            f"{name!r} has {listing(unseen)}, which the fit has not seen; "
+            f"it knows {listing(known, 20)}."
         )
     return np.array(places, dtype=np.int64)[found.codes]
 
@@ -210,8 +212,9 @@ def is_numeric(values: pd.Series, name: object) -> bool:
         return True
     if len(distinct) > min(limits.TEXT_LEVELS, max(20, len(values) // 2)):
         raise DataError(
-            f"{name!r} has {len(distinct):,} different texts, such as {listing(distinct, 3)}. If it is an "
-            "identifier, leave it out with formula=; if they are levels, use astype('category')."
+            f"{name!r} has {len(distinct):,} different texts, such as {listing(distinct, 3)}. "
+            "If it is an identifier, leave it out with formula=; if they are levels, use "
+            "astype('category')."
         )
     return False
 

@@ -31,7 +31,7 @@ def finish(ax: Axes, x: object, y: object, legend: bool = True) -> Axes:
     ax.set_xlabel(text(x))
     ax.set_ylabel(text(y))
     if legend and 0 < len(ax.get_legend_handles_labels()[0]) <= 20:
-        ax.legend(frameon=False)
+        ax.legend(frameon=False, fontsize="small", handlelength=1.2)
     return ax
 
 

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from lifelines import KaplanMeierFitter
 from lifelines.fitters import RegressionFitter
@@ -36,11 +35,8 @@ class UnivariateCompat(_Common, KaplanMeierFitter):
 
     @property
     def _cumulative_sq_(self) -> pd.Series:
-        """Var(S) / S^2. lifelines interpolates it, so each step also has a point just before it."""
-        ratio = self._relative_variance()
-        times, values = ratio.index.to_numpy(), ratio.to_numpy()
-        before = pd.Series(values[:-1], np.nextafter(times[1:], -np.inf))
-        return ratio.combine_first(before)
+        """Var(S) / S^2, at each time of the timeline."""
+        return self._relative_variance()
 
 
 class RegressionCompat(_Common, RegressionFitter):

@@ -88,8 +88,8 @@ class Predictions(Summaries):
             values = self.model_._log_likelihood(rows).numpy()
         if impossible := int((values == -math.inf).sum()):
             warn(
-                f"The fit gives no probability to {impossible} of these rows, as a step baseline does "
-                "between its masses, so the score is -inf. Use scoring_method='concordance_index'.",
+                f"The fit gives no probability to {impossible} of these rows, as a step baseline "
+                "does between its masses, so the score is -inf. Use 'concordance_index'.",
                 RuntimeWarning,
             )
         return float(np.average(values, weights=rows.frequencies.numpy()))

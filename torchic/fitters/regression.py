@@ -121,9 +121,7 @@ class Regression(Plots, RegressionCompat):
             state.notes |= self._further_results(state, problem, solution)
         self._state = state
         if show_progress:
-            print(
-                f"{type(self).__name__}: log-likelihood {self.log_likelihood_:.6f}, {self.convergence_}"
-            )
+            print(f"Log-likelihood {self.log_likelihood_:.6f}, {self.convergence_}")
         return self
 
     def _further_results(

@@ -20,7 +20,7 @@ EFFECTS = {"ph": "hazard ratio", "po": "odds ratio of survival", "aft": "time ra
 
 class Plots(Predictions):
     def plot(self, columns: Any = None, ax: Axes | None = None, **style: Any) -> Axes:
-        """The coefficients, or the parameters named in ``columns``, with their confidence limits."""
+        """The coefficients, or the parameters named in ``columns``, with confidence limits."""
         names = self._fitted.schema.coding.names or list(self.params_.index)
         names = (
             names if columns is None else [columns] if isinstance(columns, str) else list(columns)
@@ -74,14 +74,15 @@ class Plots(Predictions):
         """Curves as ``covariates`` (columns of the frame) take each of ``values``.
 
         The design's other columns stay at their means. A column that interacts with these takes its
-        median, or its commonest level. The baseline is the mean subject. A stratified fit is drawn for each stratum.
+        median, or its commonest level. The baseline is the mean subject. A stratified fit is drawn
+        for each stratum.
         """
         check_choice("y", y, ("survival_function", "cumulative_hazard"))
         coding = self._fitted.schema.coding
         covariates = list(covariates) if isinstance(covariates, list | tuple) else [covariates]
         if unknown := [name for name in covariates if name not in coding.variables]:
             raise DataError(
-                f"The fit has no covariate {listing(unknown)}; it has {listing(coding.variables, 20)}."
+                f"No covariate {listing(unknown)} among {listing(coding.variables, 20)}."
             )
         grid = pd.DataFrame(
             np.array(values, dtype=object).reshape(-1, len(covariates)), columns=covariates

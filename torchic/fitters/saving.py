@@ -167,8 +167,8 @@ def read(path: str | os.PathLike[str]) -> tuple[str, dict[str, Any], FitState]:
         raise foreign
     if content["torchic_format"] > FORMAT:
         raise DataError(
-            f"{label} has format version {content['torchic_format']}, which is newer than this torchic "
-            f"reads (up to {FORMAT}). Upgrade torchic."
+            f"{label} has format version {content['torchic_format']}, which is newer than this "
+            f"torchic reads (up to {FORMAT}). Upgrade torchic."
         )
     try:
         content = _decode(content)

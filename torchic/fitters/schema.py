@@ -108,7 +108,8 @@ class Schema:
         else:
             bounds = duration_bounds(first, second, self.censoring, self.outcome)
         return model._rows(
-            *map(torch.from_numpy, bounds),
+            torch.from_numpy(bounds[0]),
+            torch.from_numpy(bounds[1]),
             torch.from_numpy(self.coding.apply(df) if x is None else x),
             weights=self._numbers(df, self.weights if self.weights in df.columns else None),
             offset=self._numbers(df, self.offset),

@@ -176,7 +176,8 @@ class Summaries(Fitter):
 
     def _html(self, decimals: int, columns: Any, extra: dict[str, Any]) -> str:
         rows = "".join(
-            f'<tr><th>{html.escape(name)}</th><td style="text-align:left">{html.escape(str(value))}</td></tr>'
+            f"<tr><th>{html.escape(name)}</th>"
+            f'<td style="text-align:left">{html.escape(str(value))}</td></tr>'
             for name, value in (self._heading() | extra).items()
         )
         tables = "".join(

@@ -198,7 +198,7 @@ class TurnbullFitter(Fitter, UnivariateCompat):
         return self.model_.quantile(1 - p).item()
 
     def predict(self, times: Any, interpolate: bool = False) -> Any:
-        """Survival: a number for one time, else a Series. ``interpolate`` spreads each mass evenly."""
+        """Survival: a number for one time, else a Series. ``interpolate`` spreads the masses."""
         grid = as_times(times)
         values = self._survival(grid, "linear" if interpolate else "upper")
         return values[0] if len(grid) == 1 else pd.Series(values, grid, name=self.label)
@@ -218,8 +218,8 @@ class TurnbullFitter(Fitter, UnivariateCompat):
         """The curve, with a box over each interval in which the data do not say where it falls.
 
         Takes lifelines' ``label``, ``ci_show``, ``ci_alpha``, ``at_risk_counts``, ``show_censors``,
-        ``censor_styles``, ``loc``, ``iloc``, ``logx`` and ``legend``, and a line's style. The band is
-        shown by default where it costs no bootstrap.
+        ``censor_styles``, ``loc``, ``iloc``, ``logx`` and ``legend``, and a line's style. The band
+        is shown by default where it costs no bootstrap.
         """
         return plot_npmle(self, ax, False, **options)
 

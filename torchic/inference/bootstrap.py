@@ -1,6 +1,7 @@
 """Runs bootstrap replicates in chunks, so that memory does not grow with their number."""
 
 import os
+import pickle
 from collections import deque
 from collections.abc import Iterator
 from concurrent.futures import Executor, Future
@@ -61,6 +62,15 @@ class Bootstrap:
         self.chunk_size = int(np.clip(CHUNK_CELLS // len(rows), *CHUNK_SIZES))
         self.failures = 0
 
+    # Process pools would move tensors to shared memory, which is scarce and can hang after a fork.
+    # So the rows travel as bytes, and the fits come back as arrays.
+
+    def __getstate__(self) -> bytes:
+        return pickle.dumps(vars(self))
+
+    def __setstate__(self, state: bytes) -> None:
+        vars(self).update(pickle.loads(state))
+
     def __call__(self, chunk: int) -> BatchFit:
         threads, away = torch.get_num_threads(), os.getpid() != self.home
         size = min(self.chunk_size, self.plan.n_samples - chunk * self.chunk_size)
@@ -72,7 +82,9 @@ class Bootstrap:
                 self.problem.rows.left.device
             )
             with torch.no_grad():
-                return self.problem.replicate(weights, self.start, self.backend).map(Tensor.cpu)
+                return self.problem.replicate(weights, self.start, self.backend).map(
+                    lambda part: part.numpy(force=True)
+                )
         finally:
             if away:
                 torch.set_num_threads(threads)
@@ -88,20 +100,21 @@ class Bootstrap:
         chunks = range(-(-total // self.chunk_size))
         hidden, delay = show_progress is False, 0 if show_progress else 2
         with tqdm(total=total, desc="Bootstrap", disable=hidden, delay=delay) as bar:
-            for fits in map(self, chunks) if executor is None else self._submit(executor, chunks):
+            for arrays in map(self, chunks) if executor is None else self._submit(executor, chunks):
+                fits = arrays.map(torch.tensor)
                 usable = fits.converged & ~fits.baseline.isnan().flatten(1).any(1)
                 self.failures += int((~usable).sum())
                 bar.update(len(usable))
                 yield fits, usable
         if total - self.failures < 2:
             raise DataError(
-                f"{self.failures} of {total} bootstrap replicates have no maximum, which leaves too "
-                "few. Pool rare levels, or simplify the model."
+                f"{self.failures} of {total} bootstrap replicates have no maximum, which leaves "
+                "too few. Pool rare levels, or simplify the model."
             )
         if self.failures:
             warn(
-                f"{self.failures} of {total} bootstrap replicates had no maximum and were left out, as "
-                "happens when a resample loses a rare level or all of a group's events. The spread "
+                f"{self.failures} of {total} bootstrap replicates had no maximum and were left "
+                "out, as when a resample loses a rare level or all of a group's events. The spread "
                 "of the rest may be too small; method='bayesian' keeps every row."
             )
 

@@ -20,8 +20,8 @@ def _linearise(
     times: Tensor,
     quantity: Callable[[Lifetime, Tensor], Tensor],
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """A function of log times [n, T], its gradient [n, T, p + k] in the parameters that each subject
-    depends on, and the places [n, p + k] of those among all the parameters."""
+    """A function of log times [n, T], its gradient [n, T, p + k] in the parameters that each
+    subject depends on, and the places [n, p + k] of those among all the parameters."""
     baseline, eta = (part.detach() for part in model._per_subject(subjects))
     n, p, k = len(subjects), model.n_features, baseline.shape[1]
     copies = torch.cat([eta[:, None], baseline.expand(n, k)], 1)[:, None].repeat(
@@ -52,10 +52,10 @@ def survival_limits(
     width = max(times.shape[1], model.n_features + 1)
     for chunk in torch.arange(len(subjects)).split(max(1, CELLS_AT_ONCE // width)):
         part = subjects.map(lambda values, at=chunk: values[at])  # type: ignore[misc]
-        level, *slopes = _linearise(
+        level, gradient, places = _linearise(
             model, part, times.where(inside, 1.0), lambda d, t: d._level(HAZARDS, t)
         )
-        margin = z * _spread(*slopes, covariance).where(level.isfinite(), 0.0)
+        margin = z * _spread(gradient, places, covariance).where(level.isfinite(), 0.0)
         limits.append(HAZARDS.log_survival(torch.stack([level + margin, level - margin])).exp())
     lower, upper = torch.cat(limits, 1).where(inside, (times <= 0).double())
     return lower, upper

@@ -1,4 +1,4 @@
-"""The stratified Weibull model with one shape for all strata, which a test of equal shapes needs."""
+"""The stratified Weibull model with one shape for all strata, for the test of equal shapes."""
 
 import torch
 from torch import Tensor

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchic.errors import warn
 from torchic.models import Parametric, SurvivalModel
 from torchic.models.curves import mix
+from torchic.ops.turnbull import CLOSED
 from torchic.rows import Rows
 
 
@@ -33,7 +34,8 @@ def conditional_quantiles(
     times = curves.time(mix(below, above, q))
     # What is too narrow for the tails to tell apart has a constant density.
     times = times.where(~empty | (right == math.inf), left + q * (right - left))
-    return times.clamp(left.nextafter(right), right)
+    holds_left = not smooth and CLOSED[str(model.closed)][0]
+    return times.clamp(left if holds_left else left.nextafter(right), right)
 
 
 def impute(
@@ -43,7 +45,7 @@ def impute(
     parameters: Tensor | None,
     rng: np.random.Generator | None,
 ) -> Tensor:
-    """[n, n_samples]: medians without ``rng``, else draws, each column with its row of ``parameters``."""
+    """[n, n_samples]: medians without ``rng``, else draws, a column to each of ``parameters``."""
     shape = (len(rows), n_samples)
     q = torch.from_numpy(np.full(shape, 0.5) if rng is None else rng.uniform(2.0**-54, 1, shape))
     if parameters is None:
@@ -53,8 +55,8 @@ def impute(
         times = torch.cat([conditional_quantiles(model, rows, *pair) for pair in pairs], 1)
     if count := int(times.isinf().sum()):
         warn(
-            f"{count} imputed times are infinite: they fell in the mass beyond the last visit, which "
-            "this fit cannot place. A parametric fit extrapolates instead.",
+            f"{count} imputed times are infinite: they fell in the mass beyond the last visit, "
+            "which this fit cannot place. A parametric fit extrapolates instead.",
             RuntimeWarning,
         )
     return times

@@ -38,8 +38,8 @@ class Resampler:
         self.totals = np.add.reduceat(self.copies, self.starts)
         if self.totals.sum() < 1.5:
             raise DataError(
-                "There is only one unit to resample. Weights are frequencies; for sampling weights, "
-                "fit with robust=True."
+                "There is only one unit to resample. Weights are frequencies; for sampling "
+                "weights, fit with robust=True."
             )
 
     def draw(self, method: str, size: int, rng: np.random.Generator) -> Tensor:

@@ -1,5 +1,6 @@
 """The contract that every model keeps."""
 
+import math
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
@@ -185,12 +186,17 @@ class SurvivalModel(nn.Module):
         """Points [1, T] and the subjects that they cross."""
         self._refuse(offset=offset, strata=strata)
         dtype, device = like = working_type(points, x, offset, strata)
-        shape = {
-            "n": None,
-            "n_features": 0 if x is None else self.n_features,
-            "n_strata": self.n_strata,
-        }
-        subjects = make_subjects(x, offset, strata, like=like, names=Names(), **shape)  # type: ignore[arg-type]
+        p = 0 if x is None else self.n_features
+        subjects = make_subjects(
+            x,
+            offset,
+            strata,
+            n=None,
+            n_features=p,
+            n_strata=self.n_strata,
+            like=like,
+            names=Names(),
+        )
         grid = as_vector(points, "q").to(device, dtype)
         limits.check_prediction(len(subjects), len(grid))
         return grid[None], subjects
@@ -215,6 +221,9 @@ class SurvivalModel(nn.Module):
             coef, x_mean = problem.coefficients(solution)
             self.coef.copy_(coef[0])
             self.x_mean.copy_(x_mean[0])
-        self.convergence, self.covariance = convergence, covariance
+        self.convergence, self.covariance = (
+            convergence,
+            covariance.where(~covariance.isnan(), math.inf),
+        )
         self.log_likelihood = float(solution.outcome.log_likelihood)
         return problem, solution

@@ -1,4 +1,4 @@
-"""Fits of the pairwise Cox model: the coefficients from pairs, then the baseline with them fixed."""
+"""Fits of the pairwise Cox model: the coefficients from pairs, then the baseline given them."""
 
 import math
 from typing import NamedTuple
@@ -52,8 +52,8 @@ class PairwiseProblem(TurnbullProblem):
         rows, z, kept = self.rows, self.standard.z - centre, weights > 0
         offset = rows.subjects.offset
         if kept.any() and rows.left[kept].max() > rows.right[kept].min():
-            parts = rows.left, rows.right, z, weights, offset
-            pairs = Pairs(*(None if part is None else part[kept] for part in parts))  # type: ignore[arg-type]
+            own_offset = None if offset is None else offset[kept]
+            pairs = Pairs(rows.left[kept], rows.right[kept], z[kept], weights[kept], own_offset)
             pairs.on_progress = bar.update
             candidates, ordered = count_pairs(pairs)
             found = fit_heller(pairs, candidates, ordered, self.finite_follow_up)
@@ -87,7 +87,7 @@ class PairwiseProblem(TurnbullProblem):
     def solve(self, weights: Tensor | None, start: Solution | None, backend: str) -> Solution:
         self.is_native(backend)
         hidden = weights is not None
-        weights, centre, _ = self.weighting(weights)
+        weights, centre, total = self.weighting(weights)
         weights = self.rows.frequencies[None] if weights is None else weights
         delay = 0 if self.show_progress else 2
         with tqdm(
@@ -105,7 +105,8 @@ class PairwiseProblem(TurnbullProblem):
         outcome = Outcome(*map(torch.cat, zip(*outcomes, strict=True)))
         information = torch.stack([one.heller.hessian for one in details])
         coef = torch.stack([one.heller.coef for one in details])
-        return Solution(outcome, coef, centre, information, weakest(information), details)
+        margin = self.margin(weakest(information), total)
+        return Solution(outcome, coef, centre, information, margin, details)
 
     def levels(self, solution: Solution) -> Tensor:
         return torch.stack([one.levels for one in solution.details])

@@ -1,4 +1,4 @@
-"""A parametric baseline under proportional hazards, proportional odds or accelerated failure time."""
+"""A parametric baseline under proportional hazards or odds, or accelerated failure time."""
 
 from typing import Any, ClassVar, Self
 
@@ -72,13 +72,13 @@ class Parametric(SurvivalModel):
         self, subjects: Subjects, parameters: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
         """Baseline parameters [n or 1, k], and eta [n]."""
-        coef, baseline = self.coef, self.baseline
-        if parameters is not None:
-            coef, baseline = (
-                parameters[: self.n_features],
-                parameters[self.n_features :].view_as(baseline),
-            )  # type: ignore[assignment]
-        table = baseline.to(subjects.x)
+        vector = (
+            torch.cat([self.coef, self.baseline.flatten()]) if parameters is None else parameters
+        )
+        coef, table = (
+            vector[: self.n_features],
+            vector[self.n_features :].view_as(self.baseline).to(subjects.x),
+        )
         return table if subjects.strata is None else table[subjects.strata], self._eta(
             subjects, coef
         )

@@ -31,7 +31,7 @@ def link_sign(link: str) -> float:
 
 @dataclass
 class ParametricObjective(Objective):
-    """Points are [each stratum's k baseline parameters, gamma], as in csrc/parametric_likelihood.h."""
+    """Points are [each stratum's k baseline parameters, gamma], as in the kernel."""
 
     family: type[Lifetime]
     link: str
@@ -43,7 +43,7 @@ class ParametricObjective(Objective):
     units: Callable[[Tensor], Tensor]
 
     def _per_row(self, point: Tensor) -> tuple[Tensor, Tensor]:
-        """Each row's own copy of its baseline parameters and eta, [B, n, k + 1]; and z [B, n, p]."""
+        """Each row's copy of its baseline parameters and eta [B, n, k + 1], and z [B, n, p]."""
         k, subjects = len(self.to_family), self.rows.subjects
         baseline, gamma = point.split([self.n_strata * k, self.centre.shape[1]], 1)
         z = subjects.x - self.centre.unsqueeze(1)

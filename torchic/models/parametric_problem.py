@@ -7,14 +7,16 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchic.distributions import Lifetime
+from torchic.distributions import Exponential, Lifetime
 from torchic.distributions.log_gamma import LogGammaFamily
 from torchic.errors import DataError, listing
 from torchic.models.parametric_objective import ParametricObjective, link_sign
 from torchic.models.parametric_start import TimeScale, candidate_starts, kernel_starts, thinned
-from torchic.models.problem import SINGULAR, Problem, Solution, unidentifiable, weakest
+from torchic.models.problem import FLAT, SINGULAR, Problem, Solution, unidentifiable, weakest
 from torchic.models.results import BatchFit
+from torchic.models.standardise import Standardised
 from torchic.ops.arrow import Arrow, floored_inverse
+from torchic.ops.links import LINKS
 from torchic.ops.lockstep import maximise
 from torchic.ops.native import dense, kernels
 from torchic.ops.outcome import CONVERGED, Outcome
@@ -31,10 +33,18 @@ class Estimate(NamedTuple):
 
 
 class ParametricProblem(Problem):
-    def __init__(self, rows: Rows, n_strata: int, family: type[Lifetime], link: str) -> None:
+    def __init__(
+        self,
+        rows: Rows,
+        n_strata: int,
+        family: type[Lifetime],
+        link: str,
+        standard: Standardised | None = None,
+    ) -> None:
         self.family, self.link, self.k = family, link, len(family.arg_constraints)
-        self._check_identifiable(rows, n_strata)
-        super().__init__(rows, n_strata)
+        if standard is None:
+            self._check_identifiable(rows, n_strata)
+        super().__init__(rows, n_strata, standard)
         self.sign, self.scale = link_sign(link), TimeScale.of(rows, link)
         self.scaled = replace(rows, subjects=replace(rows.subjects, x=self.standard.z))
         # A subclass of a built-in family may have changed its formulas, so it gets no kernel.
@@ -43,6 +53,23 @@ class ParametricProblem(Problem):
         self.to_family = rows.left.new_tensor(matrix)
         self.fixed_units = rows.left.new_ones(self.k)
         self.cells_per_row = (self.k + 2) * (100 if issubclass(family, LogGammaFamily) else 4)
+        absorbs_shifts = link == "aft" or vars(family).get("_link") is LINKS[link]
+        needs_witness = len(self.transform) and (self.kernel_code is None or not absorbs_shifts)
+        self.witness = self._separation_witness() if needs_witness else None
+
+    def _separation_witness(self) -> "ParametricProblem":
+        """A problem with no maximum exactly where covariates separate the kinds of censoring.
+
+        A family that the link does not preserve cannot follow the mean subject off to infinity.
+        Under separation it stops at a finite coefficient that reflects its shape, not the data.
+        """
+        rows, one = self.rows, torch.ones_like(self.rows.left)
+        alive = (rows.left > (0 if rows.entry is None else rows.entry)) | (rows.left == rows.right)
+        left, right = one * alive, (one + alive).where(rows.right < math.inf, math.inf)
+        rows = Rows(
+            left, right, replace(rows.subjects, offset=None), rows.weights, None, rows.names
+        )
+        return ParametricProblem(rows, self.n_strata, Exponential, "ph", self.standard)
 
     def _check_identifiable(self, rows: Rows, n_strata: int) -> None:
         if rows.subjects.strata is not None:
@@ -180,6 +207,13 @@ class ParametricProblem(Problem):
         return self._best_of(self.scaled, starts, backend)
 
     def solve(self, weights: Tensor | None, start: Solution | None, backend: str) -> Solution:
+        solution = self._solve(weights, start, backend)
+        if self.witness is None:
+            return solution
+        separated = ~self.witness.solve(weights, None, backend).converged
+        return replace(solution, margin=solution.margin.masked_fill(separated, 0))
+
+    def _solve(self, weights: Tensor | None, start: Solution | None, backend: str) -> Solution:
         own_weights = weights is None
         weights, centre, total = self.weighting(weights)
         if own_weights:
@@ -191,7 +225,7 @@ class ParametricProblem(Problem):
             )
         solution = self._assess(found, centre, total)
         # On a curved ridge the Hessian is singular only at the top, a step past where it was taken.
-        if self.is_native(backend) and (solution.converged & (solution.margin < 1e-6)).any():
+        if self.is_native(backend) and (solution.converged & (solution.margin < 1e5)).any():
             hessian = Arrow(*self.run_kernel(self.scaled, weights, centre, found.point, False)[2:5])
             solution = self._assess(found._replace(hessian=hessian), centre, total)
         return solution
@@ -205,7 +239,9 @@ class ParametricProblem(Problem):
         information = hessian.schur(
             floored_inverse(hessian.blocks, 1e-4 * SINGULAR) @ hessian.cross
         )
-        margin = weakest(information).minimum(weakest(hessian.blocks).amin(1))
+        margin = self.margin(weakest(information).minimum(weakest(hessian.blocks).amin(1)), total)
+        if self.kernel_code is not None:  # a scale that overflows is no estimate
+            margin = margin.where(hessian.split(found.point)[0].abs().amax((1, 2)) < 300, 0.0)
         return Solution(
             found.outcome, hessian.split(found.point)[1], centre, information, margin, found
         )
@@ -219,14 +255,17 @@ class ParametricProblem(Problem):
 
     def causes(self, solution: Solution) -> list[str]:
         hessian = self._standard_hessian(solution.details, self.weighting(None)[2])
-        flat = weakest(hessian.blocks[0]) < 1e-6
+        flat = weakest(hessian.blocks[0]) < FLAT
         causes = super().causes(solution)
+        if self.witness is not None:
+            causes = Problem.causes(self.witness, self.witness.solve(None, None, "auto")) or causes
         if flat.any() or not causes:
             labels = [self.rows.names.stratum(code) for code in flat.nonzero()[:, 0].tolist()]
             where = f" in the strata {listing(labels)}" if self.n_strata > 1 and labels else ""
             causes.append(
-                f"the data cannot identify the {self.family.__name__} baseline{where}: the likelihood "
-                "is flat in its parameters, or keeps rising toward a limit (try a simpler family)"
+                f"the data cannot identify the {self.family.__name__} baseline{where}: the "
+                "likelihood is flat in its parameters, or keeps rising toward a limit (try a "
+                "simpler family)"
             )
         return causes
 
@@ -251,7 +290,7 @@ class ParametricProblem(Problem):
     def covariance(self, solution: Solution) -> Tensor:
         return self._to_parameters(self._to_parameters(self._solver_covariance(solution)).T)
 
-    def influence(self, solution: Solution) -> "Tensor":
+    def influence(self, solution: Solution) -> Tensor:
         own, coef = self.objective(self.scaled, None, solution.centre).scores(
             solution.details.point
         )

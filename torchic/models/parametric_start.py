@@ -64,7 +64,13 @@ def kernel_starts(family: type[Lifetime], scale: TimeScale) -> list[list[float]]
 def candidate_starts(family: type[Lifetime], scale: TimeScale) -> Tensor:
     """For a family whose parameters' meaning is unknown: each may be a number, a time or a rate."""
     positive = (0.0, scale.log_mean, -scale.log_mean)
-    real = (0.1, scale.centre, 0.1 * math.exp(-scale.log_mean), 0.1 * math.exp(scale.log_mean))
+    real = (
+        0.1,
+        scale.centre,
+        -scale.centre,
+        0.1 * math.exp(-scale.log_mean),
+        0.1 * math.exp(scale.log_mean),
+    )
     options = (
         positive if rule is constraints.positive else real
         for rule in family.arg_constraints.values()

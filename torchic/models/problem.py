@@ -14,8 +14,9 @@ from torchic.ops.native import total, uses_kernels
 from torchic.ops.outcome import CONVERGED, Outcome
 from torchic.rows import Rows
 
-# With less information than this per unit of weight, a standardised parameter is not identified.
-SINGULAR = 1e-11
+# A standardised parameter is not identified with less information than SINGULAR per unit of weight,
+# or than FLAT in all (a standard error of about 300).
+SINGULAR, FLAT = 1e-11, 1e-5
 # The tensor solvers take as many fits at once as keep a working array under this many numbers.
 CELLS_AT_ONCE = 4_000_000
 
@@ -41,12 +42,12 @@ class Solution:
     gamma: Tensor  # [B, p]
     centre: Tensor  # [B, p]
     information: Tensor  # [B, p, p]: gamma's, per unit of weight, the baseline profiled out
-    margin: Tensor  # [B]: the least information in any direction
+    margin: Tensor  # [B]: the least information in any direction, over the least that will do
     details: Any  # the solver's own result
 
     @property
     def converged(self) -> Tensor:
-        return (self.outcome.status == CONVERGED) & (self.margin > SINGULAR)
+        return (self.outcome.status == CONVERGED) & (self.margin > 1)
 
 
 class Problem:
@@ -56,9 +57,9 @@ class Problem:
     show_progress = False  # at once; a solver that can take long shows it after a while anyway
     cells_per_row = 1  # in the tensor solver's largest array
 
-    def __init__(self, rows: Rows, n_strata: int) -> None:
+    def __init__(self, rows: Rows, n_strata: int, standard: Standardised | None = None) -> None:
         self.rows, self.n_strata = rows, n_strata
-        self.standard = Standardised(rows, n_strata)
+        self.standard = standard or Standardised(rows, n_strata)
         self.total_weight = float(len(rows) if rows.weights is None else total(rows.weights))
 
     def solve(self, weights: Tensor | None, start: Solution | None, backend: str) -> Solution:
@@ -87,6 +88,11 @@ class Problem:
         cells = len(self.rows) * self.cells_per_row * (1 + start.gamma.shape[1])
         chunks = weights.split(max(1, CELLS_AT_ONCE // cells))
         return BatchFit.concatenate([self.batch(self.solve(w, warm, backend)) for w in chunks])
+
+    def margin(self, least: Tensor, total: Tensor) -> Tensor:
+        """From the least information per unit of weight. Small weights count as one row each."""
+        needed = (FLAT / total.clamp(min=len(self.rows))).clamp(min=SINGULAR)
+        return (least / needed).where(total > 0, 0.0)
 
     def weighting(self, weights: Tensor | None) -> tuple[Tensor | None, Tensor, Tensor]:
         """The weights for a solver, each fit's mean of z, and each fit's total weight."""
@@ -129,7 +135,7 @@ class Problem:
     def causes(self, solution: Solution) -> list[str]:
         """Why the single fit in ``solution`` failed, as far as its information tells."""
         values, vectors = torch.linalg.eigh(solution.information[0].nan_to_num(0, 0, 0))
-        flat = vectors[:, values < 1e-6]
+        flat = vectors[:, values < FLAT]
         if flat.numel() == 0:
             return []
         runaway = flat @ (flat.T @ solution.gamma[0, :, None])

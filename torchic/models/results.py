@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -33,7 +33,7 @@ class BatchFit:
     x_mean: Tensor
     baseline: Tensor
 
-    def map(self, change: Callable[[Tensor], Tensor]) -> Self:
+    def map(self, change: Callable[[Any], Any]) -> Self:
         """The same fits with every tensor changed, as by ``Tensor.cpu``."""
         return replace(self, **{f.name: change(getattr(self, f.name)) for f in fields(self)})
 

@@ -27,7 +27,7 @@ class StepModel(SurvivalModel):
 
     @property
     def masses(self) -> Tensor:
-        """The mean subject's probability of each interval, ``baseline.lower`` to ``baseline.upper``."""
+        """The mean subject's probability of each of the baseline's intervals."""
         steps: Steps = self.baseline()
         index = steps.bounds.new_ones(len(steps.levels)).cumsum(0) - 1
         below = steps.level_below(index, owners(steps.bounds, len(index)))

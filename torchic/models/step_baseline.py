@@ -50,8 +50,9 @@ def owners(bounds: Tensor, m: int) -> Tensor:
 
 
 class StepBaseline(nn.Module):
-    """The intervals with mass. ``jumps`` holds each stratum's first level, then the logs of the gaps
-    between levels, so that any value of it is a monotone baseline. Its size comes from the data."""
+    """The intervals with mass. ``jumps`` holds each stratum's first level, then the logs of the
+    gaps between levels, so that any value of it is a monotone baseline. Its size comes from the
+    data."""
 
     lower: Tensor
     upper: Tensor

@@ -61,9 +61,11 @@ class StepProblem(TurnbullProblem):
 
     def solve(self, weights: Tensor | None, start: Solution | None, backend: str) -> Solution:
         weights, centre, total = self.weighting(weights)
-        fits = self.data.fit(weights, centre, start=start and start.details, backend=backend)
+        fits = self.data.fit(
+            weights, centre, start=None if start is None else start.details, backend=backend
+        )
         information = fits.information / total[:, None, None]
-        margin = weakest(information).where(total > 0, 0.0)
+        margin = self.margin(weakest(information), total)
         return Solution(fits.outcome, fits.coef, centre, information, margin, fits)
 
     def levels(self, solution: Solution) -> Tensor:
@@ -79,7 +81,7 @@ class StepProblem(TurnbullProblem):
         return self.transform @ self._inverse_information(solution) @ self.transform.T
 
     def influence(self, solution: Solution) -> Tensor:
-        """From the efficient scores: those for the coefficients, less their projection on the levels'."""
+        """From the efficient scores: the coefficients', less their projection on the levels'."""
         data, first, last = self.data, self.intervals.first, self.intervals.last
         if data.x.shape[1] == 0:
             return data.x

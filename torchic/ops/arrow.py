@@ -11,7 +11,8 @@ MAX_STEP = 3.0  # in standardised units
 
 
 def ridged_factor(matrix: Tensor, gradient: Tensor) -> Tensor:
-    """The Cholesky factor of ``matrix`` [..., k, k], with a ridge where it is not positive definite.
+    """The Cholesky factor of ``matrix`` [..., k, k], with a ridge where it is not positive
+    definite.
 
     The ridge is the least that works on a ladder from the size of the gradient to a bound on the
     eigenvalues. All rungs are tried at once, so that nothing waits for the host.

@@ -47,6 +47,11 @@ class Quadratic(NamedTuple):
         fitted = batched_pava(target, self.weights(), self.segments)
         return fitted, run_numbers(fitted, self.segments != shifted(self.segments, 1))
 
+    def crossings(self, target: Tensor) -> Tensor:
+        """Pools of just the neighbours whose targets cross."""
+        starts = (target > shifted(target, 1)) | (self.segments != shifted(self.segments, 1, -1))
+        return starts.cumsum(1) - 1
+
     def pooled(self, pool: Tensor) -> "Quadratic":
         """The model in which each pool's levels move as one, expanded about their weighted mean."""
         m, weights, matrix = self.levels.shape[-1], self.weights(), self.matrix
@@ -104,6 +109,7 @@ class StepObjective(Objective):
         """``wide`` lists the rows that may join levels which are not neighbours."""
         self.layout, self.wide, self.link, self.offset = layout, wide, link, offset
         self.x = x.mT - centre.unsqueeze(2)  # [B, p, n]
+        self.damping = torch.zeros_like(layout.weights.sum(1))  # as in csrc/step_fit.cpp
         self.tolerance = GAP_PER_WEIGHT * layout.weights.sum(1)
 
     def split(self, point: Tensor) -> tuple[Tensor, Tensor]:
@@ -150,16 +156,21 @@ class StepObjective(Objective):
 
     def propose(self, point: Tensor, effort: int) -> Proposal:
         value, model = self.expand(point)
+        total, damping = self.layout.weights.sum(1), self.damping
+        ground = model.matrix.ground + (damping * total / self.layout.m).unsqueeze(1)
+        model = model._replace(matrix=model.matrix._replace(ground=ground))
         weights = model.weights()
         icm, pool = model.project(model.levels + model.slope / weights)
         moves = icm - model.levels
         icm_gain = (moves * (model.slope - weights * moves / 2)).sum(1)
 
-        pooled, ties = model, pool
-        for round_ in range(1 + (effort + 1) // 2):
-            pooled, pool = pooled.pooled(ties), take(ties, pool) if round_ else pool
+        pooled = model.pooled(pool)
+        newton = pooled.newton(2 + 3 * effort)
+        for _ in range(effort):
+            ties = pooled.crossings(newton.levels)
+            pooled, pool = pooled.pooled(ties), take(ties, pool)
             newton = pooled.newton(2 + 3 * effort)
-            fitted, ties = pooled.project(newton.levels)
+        fitted, _ = pooled.project(newton.levels)
         crossed = (fitted != newton.levels).any(1)
 
         gap = newton.gain.abs().maximum(icm_gain)
@@ -167,11 +178,13 @@ class StepObjective(Objective):
         levels = take(fitted, pool).where(promising.unsqueeze(1), icm)
         coef_step = newton.coef_step * promising.unsqueeze(1)
         room = self._room(model.levels, levels).minimum(REACH / largest(coef_step))
+        eased = (damping / 4).where(damping > 1e-4, 0.0)
+        self.damping = eased.where(promising | value.isnan(), (8 * damping).clamp(1e-3, 1e3))
         return Proposal(
             value,
             torch.cat([levels, self.split(point)[1] + coef_step], 1),
             newton.gain.where(promising, icm_gain),
-            gap,
+            gap + total * (damping > 0),
             largest(newton.coef_step),
             room,
             crossed | (newton.shrunk > 1e-4),

@@ -16,8 +16,8 @@ def concordance(rows: Rows, longevity: Tensor) -> float:
     rows, rank = rows.map(Tensor.cpu), longevity.detach().cpu().unique(return_inverse=True)[1]
     weights, (ends, order) = rows.frequencies, rows.right.sort()
     left = rows.left.contiguous()
-    counts = [torch.searchsorted(ends, left, right=inclusive) for inclusive in (False, True)]
-    prefix, queue = torch.where(left == rows.right, *counts).sort()
+    before, until = (torch.searchsorted(ends, left, right=side) for side in (False, True))
+    prefix, queue = before.where(left == rows.right, until).sort()
     below, tied = kernels.dominance_sums(rank[order], weights[order], prefix, rank[queue]).unbind(1)
     pairs = matmul(
         weights[queue], torch.nn.functional.pad(weights[order].cumsum(0), (1, 0))[prefix]

@@ -1,4 +1,4 @@
-"""Batched solves with a diagonal plus a graph Laplacian: the negative Hessian in a step baseline."""
+"""Batched solves with a diagonal plus a graph Laplacian: a step baseline's negative Hessian."""
 
 from typing import NamedTuple
 

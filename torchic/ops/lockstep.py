@@ -40,7 +40,7 @@ class State(NamedTuple):
     point: Tensor
     proposal: Proposal
     length: Tensor
-    flat: Tensor  # how many iterations have had nothing to gain
+    flat: Tensor  # how many iterations have had next to nothing to gain
     iterations: Tensor
     status: Tensor
 
@@ -65,8 +65,9 @@ def advance(objective: Objective, state: State, weight: Tensor, effort: int) -> 
     running = state.status == rule.RUNNING
     floor = old.value + 1e-4 * state.length * old.gain - 1e-12 * (old.value.abs() + weight)
     moved = running & (new.value + new.gap).isfinite() & (new.value >= floor)
-    level = moved & (new.gap <= rule.GAP_PER_WEIGHT * weight)
-    flat, iterations = state.flat + level, state.iterations + moved
+    tolerance, iterations = rule.GAP_PER_WEIGHT * weight, state.iterations + moved
+    flat = state.flat + (moved & (new.gap <= rule.NEAR * tolerance))
+    level = moved & ((new.gap <= tolerance) | (flat >= rule.PATIENCE))
     shorter = torch.where(moved, new.room, 0.4 * state.length)
 
     stuck = ~moved & ((shorter < 1e-12) | (iterations < 0))

@@ -32,7 +32,7 @@ def uses_kernels(backend: str, device: torch.device) -> bool:
 
 
 def matmul(a: Tensor, b: Tensor) -> Tensor:
-    """``a @ b`` in float64, without a gradient, and the same to the last bit at any thread count."""
+    """``a @ b`` in float64, without a gradient, the same to the last bit at any thread count."""
     if a.device.type != "cpu":
         return a @ b
     product = kernels.matmul(a if a.ndim == 2 else a[None], b if b.ndim == 2 else b[:, None])

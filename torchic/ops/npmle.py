@@ -34,7 +34,7 @@ class _Emicm(torch.autograd.Function):
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None, None]:
-        """On the support the score in the distribution function stays zero as the weights change."""
+        """On the support, the score in the levels stays zero as the weights change."""
         weights, first, last, masses = ctx.saved_tensors
         size, support = masses.shape[1] + 1, masses > 0
         rank = support.cumsum(1)  # level k lies above the k-th interval with mass

@@ -5,8 +5,8 @@ from typing import NamedTuple
 from torch import Tensor
 
 CONVERGED, NO_MAXIMUM, STALLED, RUNNING = range(4)
-GAP_PER_WEIGHT, SMALL_STEP = 1e-15, 1e-6
-MAX_ITERATIONS, PATIENCE = 500, 8
+GAP_PER_WEIGHT, NEAR, SMALL_STEP = 1e-15, 1e3, 1e-6
+MAX_ITERATIONS, PATIENCE = 200, 16
 
 
 class Outcome(NamedTuple):

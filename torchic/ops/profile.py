@@ -40,8 +40,16 @@ def _profile_terms(
         check_finite(strata, "strata", names)
         labels, strata = strata.unique(return_inverse=True)
         n_strata = len(labels)
-    parts = {"weights": weights, "offset": score, "strata": strata, "n_strata": n_strata}
-    rows = make_rows(left, right, **parts, names=names, dtype=torch.float64).map(Tensor.cpu)  # type: ignore[arg-type]
+    rows = make_rows(
+        left,
+        right,
+        weights=weights,
+        offset=score,
+        strata=strata,
+        n_strata=n_strata,
+        names=names,
+        dtype=torch.float64,
+    ).map(Tensor.cpu)
     found, bounds = stratified_intervals(rows, n_strata, closed)
     eta = form.sign * score.detach().cpu().double()
     eta = eta - eta.median()

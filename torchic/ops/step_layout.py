@@ -78,7 +78,11 @@ class StepLayout:
         return self.cdf(masses * cover.maximum(1e-13 * opening).clamp(min=1e-200))
 
     def starting_levels(self, link: Link) -> Tensor:
-        cdf = uniform = self.cdf(torch.ones_like(self.slot, dtype=self.weights.dtype))
+        """As in csrc/em.cpp."""
+        uniform = self.cdf(torch.ones_like(self.slot, dtype=self.weights.dtype))
+        adjacent = self.has_lower & (self.upper == self.lower + 1)
+        is_row = segment_sum(self.weights * adjacent, self.upper, self.m) > 0
+        cdf = self.cdf(1 + is_row.to(uniform) * self.m ** (2 / 3) / 4)
         for _ in range(3):
             cdf = self.em_step(cdf).lerp(uniform, 1e-6)
         return link.level(cdf.log(), torch.log1p(-cdf)).where(self.free, 0.0)

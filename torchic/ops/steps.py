@@ -24,7 +24,7 @@ class StepFits(NamedTuple):
 
 @dataclass(frozen=True)
 class StepData:
-    """P(T <= t) = G(level(t) + (x - centre) coef + offset), for rows that are ranges of intervals."""
+    """P(T <= t) = G(level(t) + (x - centre) coef + offset), for rows as ranges of intervals."""
 
     first: Tensor
     last: Tensor
@@ -70,7 +70,8 @@ class StepData:
         layout = StepLayout(self.first, self.last, stratum, weights)
         objective = StepObjective(layout, wide, self.link, self.x, centre, self.offset)
         if start is None:
-            shift = 0.0 if self.offset is None else self.offset.max()
+            # Under proportional hazards, Newton's method comes down from a large hazard slowly.
+            shift = self.offset.max() if self.offset is not None and self.link.sign > 0 else 0.0
             parts = layout.starting_levels(self.link) - shift, torch.zeros_like(centre)
         else:
             parts = layout.read(start.levels[0]), start.coef[:1].expand_as(centre)

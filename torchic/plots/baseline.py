@@ -46,12 +46,13 @@ def _curves(fitter: Any, rows: Rows, models: dict[str, Parametric], stratum: Any
     own, code = fitter.model_, [stratum_code(fitter, stratum)]
     if own.link == "aft":
         raise DataError(
-            "No semi-parametric AFT fit exists to compare with; use baseline_ranking and probability_plot."
+            "No semi-parametric AFT fit exists to compare with; use baseline_ranking and "
+            "probability_plot."
         )
     steps = SemiParametric(own.n_features, own.link, getattr(own, "closed", "right"), own.n_strata)
     steps._fit(rows)
-    ends = torch.cat([steps.baseline.lower, steps.baseline.upper])
-    ends = ends[ends < math.inf].numpy()
+    ends = torch.cat([steps.baseline.lower, steps.baseline.upper]).numpy()
+    ends = ends[ends < math.inf]
     times = np.union1d(ends, np.linspace(0, ends.max(), 200))
     logs = {end: steps.log_survival(times, strata=code, within=end) for end in ("lower", "upper")}
     logs |= {name: model.log_survival(times, strata=code) for name, model in models.items()}
@@ -66,7 +67,7 @@ def baseline_ranking(fitter: Any, df: Any = None, *, dists: Any = None) -> pd.Da
 def baseline_curves(
     fitter: Any, df: Any = None, *, dists: Any = None, stratum: Any = None
 ) -> pd.DataFrame:
-    """The mean subject's survival: the semi-parametric ``lower`` and ``upper``, then each family's."""
+    """The mean subject's survival: semi-parametric (``lower``, ``upper``), then each family's."""
     rows = rows_of(fitter, df)
     return _curves(fitter, rows, _candidates(fitter, rows, dists), stratum)
 
@@ -79,7 +80,7 @@ def baseline_check(
     models = _candidates(fitter, rows, dists)
     curves, ax = _curves(fitter, rows, models, stratum), drawing.axes(ax)
     for name, row in _rank(models).iterrows():
-        label = f"{name} (AIC {row['AIC']:.1f}{'' if row['converged'] else ', no maximum'})"
+        label = f"{name} (AIC {row['AIC']:.0f}{'' if row['converged'] else ', no maximum'})"
         ax.plot(curves[name], label=drawing.text(label), color=drawing.pick_colour(ax, {}))
     drawing.draw_steps(
         ax, curves.index, curves["upper"], curves["lower"], "semi-parametric", color="black"

@@ -28,7 +28,8 @@ def covariate_curves(
     n_groups: int = 4,
     stratum: Any = None,
 ) -> pd.DataFrame:
-    """A step curve for each level, or each of ``n_groups`` quantile groups, of the column ``covariate``.
+    """A step curve for each level, or each of ``n_groups`` quantile groups, of the column
+    ``covariate``.
 
     Each group gets its own baseline, adjusted for the fit's other covariates. The curves are on the
     link's scale, "centred" on their mean or "uncentred"; "raw" is survival. For an AFT fit they are
@@ -91,7 +92,7 @@ def covariate_check(
     stratum: Any = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draws ``covariate_curves``. Under the right link, centred curves are flat and uncentred ones parallel."""
+    """Draws ``covariate_curves``. Under the right link they are flat, or uncentred, parallel."""
     curves = covariate_curves(fitter, df, covariate, view=view, n_groups=n_groups, stratum=stratum)
     if curves.isna().all(axis=None):
         raise DataError(

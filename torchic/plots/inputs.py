@@ -26,7 +26,7 @@ def rows_of(fitter: Any, df: Any, nonparametric: bool = True) -> Rows:
 def groups_of(
     fitter: Any, df: Any, names: list[Any], n_groups: int
 ) -> tuple[np.ndarray, list[str]]:
-    """Codes and labels: by level, or by quantile for a number with more than ``n_groups`` values."""
+    """Codes and labels: by level, or by quantile for a number with over ``n_groups`` values."""
     df, parts = fitter._fitted.schema.with_weight(columns.as_frame(df)), []
     for name in names:
         values = columns.column(df, name)

@@ -57,8 +57,9 @@ def _points(fitter: Any, rows: Rows) -> pd.DataFrame:
 
 
 def probability_points(fitter: Any, df: Any = None, by: Any = None) -> pd.DataFrame:
-    """Each ``group``'s cumulative incidence by its own ``npmle``, and as ``fitted``, at the ``time``s
-    where the NPMLE is determined. ``by`` names columns of ``df``; by default, the strata."""
+    """Each ``group``'s cumulative incidence by its own ``npmle``, and as ``fitted``, at the
+    ``time``s where the NPMLE is determined. ``by`` names columns of ``df``; by default, the
+    strata."""
     parts = {label: _points(fitter, rows) for label, rows in _groups(fitter, df, by)}
     return pd.concat(parts, names=["group"]).reset_index(0).reset_index(drop=True)
 
@@ -82,4 +83,4 @@ def probability_plot(
         ax.plot(
             points["time"], points["npmle"], "o", color=colour, markersize=4, markerfacecolor="none"
         )
-    return drawing.finish(ax, "time", "cumulative incidence (points: NPMLE; lines: fit)")
+    return drawing.finish(ax, "time", "cumulative incidence\n(points: NPMLE; lines: fit)")

@@ -24,9 +24,9 @@ def residual_plot(
     against: Any = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """ "deviance" or "martingale" residuals against the linear predictor, or the column ``against``,
-    with their means in ten bins. "cox_snell" draws the cumulative hazard of the NPMLE of the
-    Cox-Snell intervals, which follows the diagonal under a good fit."""
+    """ "deviance" or "martingale" residuals against the linear predictor, or the column
+    ``against``, with their means in ten bins. "cox_snell" draws the cumulative hazard of the NPMLE
+    of the Cox-Snell intervals, which follows the diagonal under a good fit."""
     check_choice("kind", kind, ("deviance", "martingale", "cox_snell"))
     rows = rows_of(fitter, df, nonparametric=False)
     if kind == "cox_snell":
