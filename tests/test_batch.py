@@ -153,3 +153,11 @@ def test_parametric_solver_on_fake_devices(dist, link, device, monkeypatch):
 def test_pava_on_fake_cuda():
     with FakeTensorMode():
         assert torchic.ops.pava(torch.empty(3, 11, device="cuda")).device.type == "cuda"
+
+
+@pytest.mark.parametrize("kind", [SemiParametric, Parametric])
+def test_an_outlier_without_weight_does_no_harm(kind):
+    (left, right, x), weights = tensors(mixed(60)), torch.ones(2, 60).double()
+    x[0, 0], weights[0, 0] = 1e5, 0
+    expected = kind(2).fit(left, right, x, weights=weights[0]).coef
+    assert torch.allclose(kind(2).fit_batch(left, right, x, weights=weights).coef[0], expected)

@@ -169,3 +169,24 @@ def test_step_limits_hold_the_estimate_and_the_truth(kind):
     assert ((lower <= truth) & (truth <= upper)).mean(axis=None) > 0.8 and (upper - lower).loc[
         2
     ].max() < 0.5
+
+
+def test_baseline_draws_belong_to_one_subject():
+    found = fit(
+        ParametricFitter("weibull", "aft"),
+        torchic.simulate.visits(200, coef=(4, 2), link="aft", exact=1, seed=0),
+    )
+    before = found.standard_errors_
+    assert np.allclose(found.bootstrap(300, seed=0).standard_errors_, before, rtol=0.2)
+
+
+def test_strata_that_are_clusters_are_drawn_whole():
+    df = mixed(600).assign(site=np.arange(600) % 30)
+    found = fit(SemiParametricFitter(), df, strata="site", cluster_col="site")
+    before = found.standard_errors_
+    assert np.allclose(found.bootstrap(300, seed=0).standard_errors_, before, rtol=0.2)
+    assert np.isfinite(found.predict_survival_interval(df[:3], [1, 2])).all()
+    with pytest.warns(RuntimeWarning, match="under five rows"):
+        fit(SemiParametricFitter(), df.assign(site=np.arange(600) // 4), strata="site").bootstrap(
+            5, seed=0
+        )

@@ -222,3 +222,24 @@ def test_simulated_data_have_the_stated_truth(design, link):
     assert (
         (found.params_ - [0.5, -0.5, np.log(2), np.log(2)]).abs() < 4 * found.standard_errors_
     ).all()
+
+
+def test_checks_with_tied_covariates_strata_and_an_offset():
+    df = mixed(400).assign(
+        dose=lambda d: (d["x1"] - 0.8).clip(lower=0), s=np.arange(400) % 2, o=8.0
+    )
+    found = fit(ParametricFitter(), df, formula="dose", strata=["s", "x2"], offset_col="o")
+    assert [plots.covariate_curves(found, df, name).shape[1] for name in ("dose", "x2")] == [2, 2]
+    assert all(line.get_ydata()[-1] < 0.3 for line in found.plot_survival_function().lines)
+
+
+def test_nesting_is_checked_in_any_order_and_with_offsets():
+    df = mixed().assign(noise=np.sin(np.arange(200)), o=lambda d: d["x1"] + 1)
+    full = fit(ParametricFitter("lognormal"), df[::-1], formula="x1 + x2")
+    assert (
+        likelihood_ratio_test(fit(ParametricFitter("lognormal"), df, formula="x1"), full).p_value
+        < 0.05
+    )
+    for options in ({"formula": "noise"}, {"formula": "1", "offset_col": "o"}):
+        with pytest.raises(DataError, match="not nested"):
+            likelihood_ratio_test(fit(ParametricFitter("lognormal"), df, **options), full)

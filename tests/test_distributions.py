@@ -78,6 +78,9 @@ def test_second_derivatives(family, parameters, peer):
 
     assert torch.autograd.gradcheck(likelihood, leaves(parameters))
     assert torch.autograd.gradgradcheck(likelihood, leaves(parameters))
+    assert torch.autograd.gradgradcheck(
+        lambda *values: family(*values).icdf(0.7), leaves(parameters)
+    )
     assert torch.autograd.gradcheck(
         lambda *values: family(*values).icdf([0.1, 0.9]), leaves(parameters)
     )
@@ -173,3 +176,9 @@ def test_a_column_never_broadcasts_against_the_rows():
             use()
     assert Weibull(column, 2.0).log_survival(torch.ones(3)).shape == (4, 3)
     assert Weibull(row, 2.0).interval_log_prob(1.0, 2.0).shape == (4,)
+
+
+@pytest.mark.parametrize("shape", [0.002, 0.02, 1e4])
+def test_gamma_mean_and_far_hazard(shape):
+    assert Gamma(shape, 2.0).mean.item() == approx(2 * shape, rel=1e-8)
+    assert Gamma(shape, 2.0).log_hazard([1e18, INF]).tolist() == approx([-np.log(2)] * 2)

@@ -309,3 +309,32 @@ def test_from_durations_and_dates():
     )
     with pytest.raises(DataError, match="before 'origin'"):
         intervals.from_dates(["2023-01-01"], [None], "2024-01-01")
+
+
+@pytest.mark.parametrize("term", ["I(x1 - x1.mean())", "I(x1 / x1.std())", "I(x1 > np.median(x1))"])
+def test_a_term_that_depends_on_the_other_rows_is_refused(term):
+    with pytest.raises(DataError, match="stands alone"):
+        fit(SemiParametricFitter(), CLEAN, formula=f"x2 + {term}")
+
+
+def test_a_formula_does_not_depend_on_dtypes():
+    df = CLEAN.assign(k=(3000 * CLEAN["x1"]).astype(int), flag=CLEAN["x2"] > 0, a=np.nan)
+    fits = [
+        fit(SemiParametricFitter(), d, formula="I(k**4) + I(~flag) + I(g == 'a')")
+        for d in (df, df.astype({"k": float}))
+    ]
+    assert agree(*fits) and fits[0].predict_linear(df.astype({"flag": int})).equals(
+        fits[0].predict_linear(df)
+    )
+    codes = fit(
+        SemiParametricFitter(), df.assign(k=["1.1", "1.10", "10", "2", "none"] * 24), formula="C(k)"
+    )
+    assert codes.params_.index.tolist() == [f"C(k)[T.{k}]" for k in ("1.10", "2", "10", "none")]
+
+
+def test_rows_without_weight_and_a_multi_index():
+    df = CLEAN.assign(w=np.arange(120) % 7, k=range(120)).set_index(["k", "x2"])
+    df.loc[df["w"] == 0, ["g", "x1"]] = "unseen", np.nan
+    found = fit(ParametricFitter(), df, weights_col="w")
+    assert found.score(df) == pytest.approx(found.log_likelihood_ / df["w"].sum())
+    assert df.join(found.impute(method="median"))[0].isna().equals(df["w"] == 0)

@@ -246,3 +246,50 @@ def test_survival_frame(build):
         ["a", "b"] if x else [0]
     )
     assert np.allclose(frame.T, model.log_survival([1, 2, 3], *x).exp().detach())
+
+
+def test_a_missing_second_derivative_is_an_error():
+    left, right, x = tensors(mixed(20))
+    *_, first, last = torchic.ops.turnbull_intervals(left, right)
+    losses = [
+        lambda s: ProfileLoss()(s, left, right),
+        lambda s: torchic.ops.pairwise_loss(s, left, right),
+    ]
+    for loss in [*losses, lambda s: torchic.ops.emicm(first, last, s + 2)[0]]:
+        with pytest.raises(NotImplementedError, match="second derivative"):
+            torch.autograd.functional.hessian(loss, x[:, 0])
+
+
+def test_a_float32_input_rounds_no_other():
+    t, zero = torch.arange(1, 101), torch.zeros(100)
+    model = SemiParametric().fit(t, t, offset=zero)
+    assert torch.equal(model.quantile(t / 100, offset=zero[:1])[0], t.float())
+    assert model.quantile(0.2, offset=zero[:1]).item() == 20
+    t = t + 1_700_000_000
+    assert model.fit(t - 1, t)(t - 1, t, offset=zero).tolist() == approx([-np.log(100)] * 100)
+    left, right, x = tensors(mixed())
+    assert (
+        model.fit(left, right, offset=x[:, 0])(left.float(), right.float(), offset=x[:, 0])
+        .isfinite()
+        .all()
+    )
+    far = Parametric(2).fit(left, right, x.numpy() + 1e9)
+    medians = far.quantile(torch.tensor(0.5), x.numpy() + 1e9)
+    assert medians.dtype == torch.float32 and np.allclose(
+        medians.detach(), far.quantile(0.5, x + 1e9).detach()
+    )
+
+
+def test_a_step_baseline_can_change_size_in_a_training_loop():
+    (model, data), losses = fitted(BUILDERS["semiparametric"]), []
+    jumps, state = model.baseline.jumps, copy.deepcopy(model.state_dict())
+    for change in (
+        lambda: None,
+        lambda: model.fit(*(part[:30] for part in data)),
+        lambda: model.load_state_dict(state),
+    ):
+        with torch.inference_mode(len(losses) == 1):
+            change()
+        losses.append(model(*(part[:30] for part in data)).sum())
+        losses[-1].backward()
+        assert model.baseline.jumps is jumps and jumps.grad.shape == jumps.shape

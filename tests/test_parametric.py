@@ -263,3 +263,12 @@ def test_compare_midpoint():
         abs(table.loc["age", "interval"] - df.attrs["coef"]) < 3 * table.loc["age", "se(interval)"]
     )
     assert not hasattr(fitter, "params_")
+
+
+@every_link
+def test_a_plugin_may_overflow_at_an_upper_end(link):
+    df = mixed()
+    far = fit(ParametricFitter("gompertz", link), df.replace(INF, 9999))
+    assert far.log_likelihood_ == approx(
+        fit(ParametricFitter("gompertz", link), df).log_likelihood_
+    )

@@ -101,7 +101,11 @@ def _dates(values: Any, name: str, date_format: str) -> pd.Series:
         .mask(blank, None)
         .map(lambda v: v.strip() if isinstance(v, str) else v)
     )
-    dates = pd.to_datetime(cleaned, format=date_format, errors="coerce")
+    # One column may hold several offsets, as it does across a change to summer time.
+    zoned = bool(cleaned.astype(str).str.contains(r":\d\d.*(?:Z|[+-]\d\d:?\d\d)$").any())
+    dates = pd.to_datetime(cleaned, format=date_format, errors="coerce", utc=zoned)
+    if dates.isna().all():  # an ISO origin beside dates in another layout
+        dates = pd.to_datetime(cleaned.astype(str), format="ISO8601", errors="coerce", utc=zoned)
     mend = "Text such as 01/02/2024 is ambiguous: give its layout, as in date_format='%d/%m/%Y'."
     Names(index=series.index).refuse(
         (dates.isna() & ~blank).to_numpy(), f"{name!r} is not a date", mend

@@ -116,6 +116,8 @@ def _reference_survival(rows: Rows, grid: np.ndarray, reference: Any) -> list[np
                 model.log_survival(at.ravel(), within="linear").exp().numpy().reshape(at.shape)
                 for at in points
             ]
+    if not isinstance(reference, pd.DataFrame):
+        raise DataError("'reference' must be a survival frame, times by subjects.")
     knots, values = _read_curves(reference.sort_index(), None, len(rows))
     if knots[0] > 0:
         knots, values = np.r_[0.0, knots], np.c_[np.ones(len(rows)), values]

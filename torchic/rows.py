@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import reduce
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -52,6 +53,8 @@ def has_values(tensor: Tensor) -> bool:
 def as_tensor(value: Any, name: object) -> Tensor:
     if isinstance(value, Tensor):
         return value
+    if isinstance(value, int | float):  # without NumPy, which torch.compile cannot follow
+        return torch.tensor(value, dtype=torch.float64)
     try:
         array = np.asarray(value)
         if array.dtype.kind in "mMc":
@@ -68,6 +71,13 @@ def working_type(*values: Any) -> tuple[torch.dtype, torch.device]:
     dtype = reduce(torch.promote_types, floats, torch.float32) if floats else torch.float64
     devices = [tensor.device for tensor in tensors if tensor.device.type != "cpu"]
     return dtype, devices[0] if devices else torch.device("cpu")
+
+
+def exact_type(*values: Any) -> torch.dtype:
+    """The float type that rounds none of the values: float64 unless all are narrower tensors."""
+    given = [value for value in values if value is not None]
+    floats = all(isinstance(value, Tensor) and value.is_floating_point() for value in given)
+    return working_type(*given)[0] if floats else torch.float64
 
 
 def as_vector(value: Any, name: object, n: int | None = None) -> Tensor:
@@ -130,6 +140,10 @@ class Subjects:
     def __len__(self) -> int:
         return self.x.shape[0]
 
+    def split(self, size: int) -> list["Subjects"]:
+        starts = range(0, max(1, len(self)), size)
+        return [self.map(itemgetter(slice(start, start + size))) for start in starts]
+
     def map(self, change: Callable[[Tensor], Tensor]) -> "Subjects":
         return Subjects(change(self.x), _maybe(change, self.offset), _maybe(change, self.strata))
 
@@ -166,6 +180,11 @@ class Rows:
         names = replace(self.names, index=index[keep.cpu().numpy()])
         return replace(self.map(lambda part: part[keep]), names=names)
 
+    def widened(self) -> "Rows":
+        """With times and covariates in one float type."""
+        dtype = exact_type(self.left, self.subjects.x)
+        return self.map(lambda part: part.to(dtype) if part.is_floating_point() else part)
+
     def for_fit(self) -> "Rows":
         """In float64, off the autograd graph. If no time is negative, left-censoring is at 0."""
         if len(self) == 0:
@@ -184,14 +203,17 @@ class Rows:
         if len(self) and has_values(left):
             if entry is None and left.min() >= 0 and right.min() > 0:
                 return self
+            counts = self.frequencies > 0
             mend = "This model is for positive times; a left-censored row has the lower end 0."
-            names.refuse((left < 0) & (left > -math.inf), f"{names.left!r} is negative", mend)
-            names.refuse(right <= 0, f"{names.right!r} is not positive", mend)
+            names.refuse(
+                counts & (left < 0) & (left > -math.inf), f"{names.left!r} is negative", mend
+            )
+            names.refuse(counts & (right <= 0), f"{names.right!r} is not positive", mend)
             if entry is not None:
                 names.refuse(entry < 0, f"{names.entry!r} is negative", "Use 0 for no truncation.")
                 late = (entry > right) | ((entry == right) & (left < right))
                 problem = f"{names.entry!r} is not before {names.right!r}"
-                names.refuse(late, problem, "A subject must enter before its event.")
+                names.refuse(counts & late, problem, "A subject must enter before its event.")
         return replace(self, left=left.clamp(min=0) if entry is None else left.maximum(entry))
 
 
@@ -231,7 +253,8 @@ def make_subjects(
     if strata is None and n_strata > 1:
         raise DataError(f"The model has {n_strata} strata, so 'strata' is needed.")
     if strata is not None:
-        codes = as_vector(strata, "strata", n).to(device)
+        codes = as_tensor(strata, "strata").to(device)
+        codes = as_vector(codes.expand(n or 1) if codes.ndim == 0 else codes, "strata", n)
         strata, n = codes.long(), codes.shape[0]
         if has_values(codes):
             bad = (strata != codes) | (strata < 0) | (strata >= n_strata)
@@ -256,13 +279,17 @@ def make_rows(
     names: Names | None = None,
     dtype: torch.dtype | None = None,
 ) -> Rows:
-    """Check shapes and values, and bring everything to one float type and one device."""
+    """Check shapes and values, and bring everything to one device.
+
+    Without ``dtype``, the times and the covariates each get their own ``exact_type``.
+    """
     names = names or Names()
     left = as_vector(left, names.left)
     n = left.shape[0]
     right = as_vector(right, names.right, n)
-    widest, device = working_type(left, right, x, offset, entry)
-    dtype = dtype or widest
+    device = working_type(left, right, x, offset, entry)[1]
+    own_type = dtype or exact_type(left if x is None and offset is None else x, offset)
+    dtype = dtype or exact_type(left, right, entry)
     left, right = check_bounds(left.to(device, dtype), right.to(device, dtype), names)
     if weights is not None:
         weights = as_vector(weights, names.weights, n).to(device, dtype)
@@ -277,7 +304,7 @@ def make_rows(
         n=n,
         n_features=n_features,
         n_strata=n_strata,
-        like=(dtype, device),
+        like=(own_type, device),
         names=names,
     )
     return Rows(left, right, subjects, weights, entry, names)

@@ -1,19 +1,23 @@
 """Tests between groups, and between nested fits."""
 
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
 import torch
 from lifelines.statistics import StatisticalResult
 from scipy.stats import chi2
+from torch import Tensor
 
 from torchic.errors import DataError, check_choice, check_count
 from torchic.fitters import columns
 from torchic.fitters.parametric import ParametricFitter
 from torchic.fitters.semiparametric import SemiParametricFitter
+from torchic.fitters.state import index_of
 from torchic.inference.bootstrap import fix_seed
 from torchic.inference.residuals import residuals
 from torchic.models import NPMLE
+from torchic.models.parametric_problem import absorbs_shifts
 from torchic.ops.segments import segment_sum
 from torchic.rows import Rows
 
@@ -92,15 +96,24 @@ def logrank_test(
     return StatisticalResult(p_value, observed, test_name="generalized_logrank_test", **details)
 
 
-def _same_outcomes(a: Rows, b: Rows) -> bool:
-    """In any order."""
+def _aligned(rows: Rows, like: Rows) -> Rows | None:
+    """``rows`` in the order of ``like``, if the two hold the same outcomes."""
+    own, wanted = index_of(rows), index_of(like)
+    orders = [rows]
+    if own.is_unique and len(own) == len(wanted):
+        orders.append(rows.map(itemgetter(own.get_indexer(wanted))))
 
-    def table(rows: Rows) -> np.ndarray:
-        entry = torch.zeros_like(rows.left) if rows.entry is None else rows.entry
-        values = torch.stack([rows.left, rows.right, rows.frequencies, entry]).numpy()
-        return values[:, np.lexsort(values)]
+    def outcomes(of: Rows) -> Tensor:
+        return torch.stack(
+            [
+                of.left,
+                of.right,
+                of.frequencies,
+                0 * of.frequencies if of.entry is None else of.entry,
+            ]
+        )
 
-    return np.array_equal(table(a), table(b))
+    return next((one for one in orders if torch.equal(outcomes(one), outcomes(like))), None)
 
 
 def _within_design(small: Rows, large: Rows, n_strata: int) -> bool:
@@ -142,13 +155,13 @@ def _why_not_nested(reduced: Any, full: Any) -> str | None:
         return "their links differ"
     if small.kept_rows is None or large.kept_rows is None:
         return None if small.counts == large.counts else "they were fitted to different rows"
-    if not _same_outcomes(small.rows, large.rows):
-        return "they were fitted to different rows"
-    aligned = torch.equal(small.rows.left, large.rows.left) and torch.equal(
-        small.rows.right, large.rows.right
-    )
-    if aligned and not _within_design(small.rows, large.rows, b.n_strata):
+    if (rows := _aligned(small.rows, large.rows)) is None:
+        return "they were fitted to different rows, or to rows in another order and index"
+    if not _within_design(rows, large.rows, b.n_strata):
         return "the full model's covariates do not span the reduced one's"
+    shifted = not np.isclose(small.notes["mean_offset"], large.notes["mean_offset"])
+    if shifted and isinstance(full, ParametricFitter) and not absorbs_shifts(b.family, b.link):
+        return "this baseline cannot absorb the mean of the offset; centre the offset"
     return None
 
 

@@ -5,6 +5,7 @@ import math
 from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import constraints
@@ -80,6 +81,7 @@ class Lifetime:
     def log_prob(self, t: Any) -> Tensor:
         """The log-density."""
         own, (t,) = self._with(t)
+        _refuse_outer_product(own.batch_shape, t.shape)
         outside = (t <= 0) | (t == math.inf)
         return own._log_density(t.where(~outside, 1.0).log()).where(~outside, -math.inf)
 
@@ -130,11 +132,11 @@ class Lifetime:
         return time.where(q > 0, 0.0).where(q < 1, math.inf)
 
     def sample(
-        self, sample_shape: Sequence[int] = (), *, generator: torch.Generator | None = None
+        self, sample_shape: Sequence[int] | int = (), *, generator: torch.Generator | None = None
     ) -> Tensor:
         """Draws of shape ``sample_shape + batch_shape``, by torch's or the given generator."""
         dtype, device = working_type(*self._given)
-        shape = (*sample_shape, *self.batch_shape)
+        shape = (*np.atleast_1d(sample_shape).astype(int).tolist(), *self.batch_shape)
         uniform = torch.rand(shape, dtype=dtype, device=device, generator=generator)
         with torch.no_grad():
             return self.icdf(uniform.clamp(min=torch.finfo(dtype).tiny))
@@ -154,7 +156,10 @@ class Lifetime:
         return self.log_prob(log_t.exp())
 
     def _log_tails(self, log_t: Tensor) -> tuple[Tensor, Tensor]:
-        log_survival = self.log_survival(log_t.exp())
+        # Where the family's formula overflows, its gradient would be NaN even if unused.
+        with torch.no_grad():
+            over = self.log_survival(log_t.exp()) == -math.inf
+        log_survival = self.log_survival(log_t.where(~over, -30.0).exp()).where(~over, -math.inf)
         return log1mexp(log_survival), log_survival
 
     def _level(self, link: Link, log_t: Tensor) -> Tensor:

@@ -80,8 +80,9 @@ def _integral(rate: Tensor, growth: Tensor, bend: Tensor) -> Tensor:
 
 def _log_ratio(w: Tensor, q: Tensor) -> tuple[Tensor, Tensor]:
     """For flat inputs: the log of one tail over the density, and whether it is the upper tail."""
-    # Past this, the log-density is so large that the ratio is lost in its rounding.
+    # Past this the squares below would overflow, and the ratio is its limit, |q| exp(-q w).
     cap = 0.3 * log_largest(w.dtype)
+    beyond = (q * w - cap).clamp(min=0)
     w = torch.where(q * w > cap, cap / q.where(q * w > cap, 1.0), w)
     z = q * w
     growth = z.exp()
@@ -92,7 +93,7 @@ def _log_ratio(w: Tensor, q: Tensor) -> tuple[Tensor, Tensor]:
         rate.where(~small, 1.0), growth.where(~small, 0.0), (side * q).where(~small, 0.0)
     )
     ratio = torch.where(small, _series(z.where(small, 0.0), q), integral)
-    return ratio.log(), torch.where(small, q < 0, w >= 0)
+    return ratio.log() - beyond, torch.where(small, q < 0, w >= 0)
 
 
 class LogGammaFamily(LogLocationScale):
@@ -103,9 +104,19 @@ class LogGammaFamily(LogLocationScale):
     def _standard_density(self, w: Tensor) -> Tensor:
         return log_density(w, self._skew())
 
+    def _ratio(self, w: Tensor) -> tuple[Tensor, Tensor]:
+        w, q = torch.broadcast_tensors(w, self._skew())
+        pieces = zip(w.reshape(-1).split(_CHUNK), q.reshape(-1).split(_CHUNK), strict=True)
+        ratios, uppers = zip(*(_log_ratio(*piece) for piece in pieces), strict=True)
+        return torch.cat(ratios).view(w.shape), torch.cat(uppers).view(w.shape)
+
     def _standard_tails(self, w: Tensor) -> tuple[Tensor, Tensor]:
-        density = self._standard_density(w)
-        pieces = (part.expand_as(density).reshape(-1).split(_CHUNK) for part in (w, self._skew()))
-        found = [_log_ratio(*piece) for piece in zip(*pieces, strict=True)]
-        ratio, upper = (torch.cat(part).view_as(density) for part in zip(*found, strict=True))
-        return both_tails(density + ratio, upper)
+        ratio, upper = self._ratio(w)
+        return both_tails(self._standard_density(w) + ratio, upper)
+
+    def _log_hazard(self, log_t: Tensor) -> Tensor:
+        """In the upper tail the ratio is the hazard itself, which a subtraction would lose."""
+        w = self._standardise(log_t)
+        (ratio, upper), density = self._ratio(w), self._standard_density(w)
+        early = density - log1mexp((density + ratio).where(~upper, -1.0))
+        return torch.where(upper, -ratio, early) - self._location_scale()[1].log() - log_t

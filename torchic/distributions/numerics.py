@@ -32,21 +32,39 @@ def invert_level(
             if not ((log_t - previous).abs() > 16 * eps * (1 + log_t.abs())).any():
                 break
     reached = log_t.abs() < edge - 1
-    level, slope = level_and_slope(log_t.where(reached, 0.0))
-    miss = (level - target).where(reached & level.isfinite(), 0.0)
-    slope = slope.detach().where(reached & (slope > 0), 1.0)
-    return (log_t - (miss - miss.detach()) / slope).where(reached, log_t * math.inf)
+    root = log_t.where(reached, 0.0)
+    # At the root these steps change no value. Two of them carry derivatives to the third order.
+    for _ in range(2 * torch.is_grad_enabled()):
+        level, slope = level_and_slope(root)
+        usable = reached & level.isfinite() & (slope > 0)
+        step = (level - target).where(usable, 0.0) / slope.where(usable, 1.0)
+        root = root - (step - step.detach())
+    return root.where(reached, log_t * math.inf)
 
 
 def integrate_mean(
     log_density: Callable[[Tensor], Tensor], centre: Tensor, spread: Tensor
 ) -> Tensor:
-    """The integral of t f(t), by the trapezoid rule in u, with log t = centre + spread sinh(u)."""
-    step, total, last = 0.04, torch.zeros_like(centre), torch.zeros_like(centre)
-    grid = torch.arange(-125, 325, dtype=centre.dtype, device=centre.device) * step
-    for u in grid.view(-1, 25, *[1] * centre.ndim):
-        log_t = centre + spread * u.sinh()
-        terms = (log_density(log_t).nan_to_num(-math.inf) + 2 * log_t - centre).exp() * u.cosh()
-        total, last = total + terms.sum(0), terms[-1]
-    settled = (last <= 1e-10 * total) & spread.isfinite()
-    return (total * step * spread * centre.exp()).where(settled, math.inf)
+    """The integral of t f(t), by the trapezoid rule in u, with log t = centre + spread sinh(u).
+
+    Two passes move the centre to the integrand's peak, which can be sharp and far from the median.
+    """
+    step, proper = 0.05, spread.isfinite()
+    u = (
+        torch.arange(-220, 340, dtype=centre.dtype, device=centre.device).view(
+            -1, *[1] * centre.ndim
+        )
+        * step
+    )
+
+    def log_terms(log_t: Tensor) -> Tensor:
+        return log_density(log_t).nan_to_num(-math.inf, neginf=-math.inf) + 2 * log_t
+
+    for scale in (spread, step * spread):
+        with torch.no_grad():
+            log_t = centre + scale * u.sinh()
+            centre = log_t.gather(0, log_terms(log_t).argmax(0, keepdim=True))[0]
+    scale = step * spread.clamp(max=1)
+    terms = log_terms(centre + scale * u.sinh()) + (step * scale * u.cosh()).log()
+    total = terms.logsumexp(0)
+    return total.exp().where(proper & (terms[-1] < total - 20), math.inf)

@@ -43,8 +43,17 @@ def _mentioned(factor: Factor, labels: list[Any]) -> list[Any]:
     """The columns that a factor reads. One that is missing is reported when it is looked up."""
     if _is_lookup(factor):
         return [next((label for label in labels if str(label) == factor.expr), factor.expr)]
+    # Quoted text names a column only inside Q(...).
+    code = re.sub(r"(?<!Q\()(?<![\w`])('[^']*'|\"[^\"]*\")", "''", factor.expr)
     pattern = r"(?<![\w.]){}(?!\w|\s*(\(|=[^=]))"
-    return [name for name in labels if re.search(pattern.format(re.escape(str(name))), factor.expr)]
+    return [name for name in labels if re.search(pattern.format(re.escape(str(name))), code)]
+
+
+def _is_declared(name: Any, factors: list[Factor]) -> bool:
+    """Whether the column is used as C(name, ...) and in no other way."""
+    pattern = rf"C\(\s*`?{re.escape(str(name))}`?\s*[,)]"
+    uses = [factor for factor in factors if name in _mentioned(factor, [name])]
+    return bool(uses) and all(re.match(pattern, factor.expr) for factor in uses)
 
 
 @dataclass
@@ -61,6 +70,7 @@ class Coding:
     sources: list[list[Any]] = field(default_factory=list)  # the columns behind each design column
     transforms: dict[str, Any] = field(default_factory=dict)  # such as a spline's knots
     categories: dict[str, list[Any]] = field(default_factory=dict)  # of each categorical factor
+    booleans: list[Any] = field(default_factory=list)  # the columns that a formula sees as such
     typical: dict[Any, Any] = field(default_factory=dict)  # a valid value of each column
 
     @classmethod
@@ -82,7 +92,7 @@ class Coding:
         variables = {}
         for name in used:
             values = columns.column(df, name)
-            numeric = columns.is_numeric(values, name)
+            numeric = not _is_declared(name, factors) and columns.is_numeric(values, name)
             variables[name] = None if numeric else columns.levels(values, name).categories.tolist()
         for name, known in variables.items():
             if known is not None and len(known) < 2:
@@ -104,6 +114,7 @@ class Coding:
         return coding, coding._learn_formula(df, terms)
 
     def _learn_formula(self, df: pd.DataFrame, terms: list[Term]) -> np.ndarray:
+        self.booleans = [name for name in self.variables if df[name].dtype.kind == "b"]
         data, labels = self._clean(df), list(self.variables)
 
         def width(factor: Factor) -> int:
@@ -128,7 +139,26 @@ class Coding:
             for expr, (kind, state) in spec.encoder_state.items()
             if kind == Factor.Kind.CATEGORICAL
         }
+        for term, place in spec.term_slices.items():
+            if term.degree and place.stop > place.start and not all(map(_is_lookup, term.factors)):
+                self._check_row_by_row(df, matrix, term, matrix[:, place.start - 1])
         return matrix
+
+    def _check_row_by_row(
+        self, df: pd.DataFrame, matrix: np.ndarray, term: Term, values: np.ndarray
+    ) -> None:
+        """A term such as I(x - x.mean()) would mean something else in every prediction."""
+        for row in (
+            {int(values.argmin()), int(values.argmax())} if np.isfinite(matrix).all() else ()
+        ):
+            if not np.allclose(
+                self.apply(df.iloc[[row]]), matrix[row], atol=1e-9 * np.abs(values).max()
+            ):
+                raise DataError(
+                    f"The formula {self.formula!r} codes a row differently when it stands alone, "
+                    f"so predictions would be wrong; see {str(term)!r}. Use center() or scale(), "
+                    "or add the column to the frame."
+                )
 
     def apply(self, df: pd.DataFrame) -> np.ndarray:
         """The design matrix [n, p]."""
@@ -165,10 +195,7 @@ class Coding:
             Names(index=df.index).refuse(
                 ~np.isfinite(numbers), problem, "Fill in or drop those rows."
             )
-            # Whole numbers and booleans keep their type, which shows in the names of C(...) levels.
-            data[str(name)] = numbers.astype(
-                {"b": bool, "i": np.int64, "u": np.int64}.get(values.dtype.kind, float)
-            )
+            data[str(name)] = columns.flags(values, name) if name in self.booleans else numbers
         return pd.DataFrame(data, index=pd.RangeIndex(len(df)))
 
     def _materialise(self, data: pd.DataFrame, terms: list[Term]) -> tuple[np.ndarray, ModelSpec]:

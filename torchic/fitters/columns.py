@@ -150,6 +150,12 @@ def plain(level: Any) -> str | int | float:
     return level if type(level) in (str, bool, int, float) else str(level)
 
 
+def _sort_number(label: Any) -> float:
+    """Numbers, and text that reads as one, come first and in order."""
+    number = _parse(label)
+    return math.inf if number is None or math.isnan(number) else number
+
+
 def levels(values: pd.Series, name: object, strict: bool = True) -> pd.Categorical:
     """The levels in use: in a categorical's own order, else sorted. None may be missing.
 
@@ -175,7 +181,7 @@ def levels(values: pd.Series, name: object, strict: bool = True) -> pd.Categoric
                 "spaces or type. Tidy them with .str.strip().str.lower(), or keep both with "
                 "astype('category')."
             )
-    keys: Any = [(isinstance(label, str), label) for label in labels]
+    keys: Any = [(_sort_number(label), str(label)) for label in labels]
     if declared:
         keys = values.dtype.categories.get_indexer(distinct)
     order = sorted(range(len(labels)), key=keys.__getitem__)

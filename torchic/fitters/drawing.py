@@ -16,8 +16,13 @@ def text(label: object) -> str:
     return f" {escaped}" if escaped.startswith("_") else escaped
 
 
-def axes(ax: Axes | None) -> Axes:
-    return plt.gca() if ax is None else ax
+def axes(ax: Axes | None, style: dict[str, Any] | None = None) -> Axes:
+    """Takes pandas' ``figsize`` and ``title`` out of ``style``."""
+    size, title = ((style or {}).pop(name, None) for name in ("figsize", "title"))
+    ax = ax or (plt.gca() if size is None else plt.figure(figsize=size).gca())
+    if title is not None:
+        ax.set_title(text(title))
+    return ax
 
 
 def pick_colour(ax: Axes, style: dict[str, Any]) -> Any:

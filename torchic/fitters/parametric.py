@@ -68,7 +68,8 @@ class ParametricFitter(Regression):
     def predict_expectation(self, df: Any) -> pd.Series:
         """The mean time, infinite where the tail is too heavy to have one."""
         subjects, _, index = self._cross(df, [])
-        return pd.Series(self.model_._curves(subjects).distribution.mean[:, 0].numpy(), index)
+        means = [self.model_._curves(part).distribution.mean[:, 0] for part in subjects.split(2000)]
+        return pd.Series(torch.cat(means).numpy(), index)
 
     def hazard_ratio(self, numerator: Any, denominator: Any, times: Any) -> pd.DataFrame:
         """Between two subjects, each a one-row frame or a dict with its covariates and strata."""

@@ -81,7 +81,7 @@ class Predictions(Summaries):
     def score(self, df: Any, scoring_method: str = "log_likelihood") -> float:
         """The mean log-likelihood of the rows, or their "concordance_index"; higher is better."""
         check_choice("scoring_method", scoring_method, ("log_likelihood", "concordance_index"))
-        rows = self._read(df).with_weight().for_fit()
+        rows = self._read_weighted(df)
         with torch.no_grad():
             if scoring_method == "concordance_index":
                 return concordance(rows, self._longevity(rows))
@@ -114,6 +114,10 @@ class Predictions(Summaries):
 
     def _read(self, df: Any) -> Rows:
         return self._fitted.schema.rows(columns.as_frame(df), self._fitted.model)
+
+    def _read_weighted(self, df: Any) -> Rows:
+        """Only the rows with weight."""
+        return self._read(self._fitted.schema.with_weight(columns.as_frame(df))).for_fit()
 
     def _cross(self, df: Any, times: Any) -> tuple[Subjects, np.ndarray, pd.Index]:
         schema, df = self._fitted.schema, columns.as_frame(df)

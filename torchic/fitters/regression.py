@@ -118,6 +118,10 @@ class Regression(Plots, RegressionCompat):
                 state.covariance = sandwich(
                     problem.influence(solution), state.rows.frequencies, state.clusters
                 )
+            offset, weights = state.rows.subjects.offset, state.rows.weights
+            state.notes["mean_offset"] = (
+                0.0 if offset is None else float(np.average(offset, weights=weights))
+            )
             state.notes |= self._further_results(state, problem, solution)
         self._state = state
         if show_progress:
@@ -140,7 +144,7 @@ class Regression(Plots, RegressionCompat):
         return fits.coef
 
     def _absorb(self, replicates: Any) -> dict[str, Any]:
-        draws = torch.cat([self._draws_of(fits)[usable] for fits, usable in replicates])
+        draws = torch.cat([self._draws_of(fits)[fits.converged] for fits in replicates])
         deviations = draws - torch.from_numpy(draws.numpy().mean(0))
         scale = draws.new_full([len(draws)], 1 / math.sqrt(len(draws) - 1))
         return {"draws": draws, "covariance": sandwich(deviations, scale, None)}
@@ -157,4 +161,4 @@ class Regression(Plots, RegressionCompat):
 def _as_list(strata: Any) -> list[Any]:
     if strata is None:
         return []
-    return list(dict.fromkeys(strata)) if isinstance(strata, list | tuple) else [strata]
+    return list(dict.fromkeys(strata)) if pd.api.types.is_list_like(strata) else [strata]

@@ -1,5 +1,7 @@
 """A regression's plots. Each takes and returns ``ax``."""
 
+from dataclasses import replace
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -19,8 +21,18 @@ EFFECTS = {"ph": "hazard ratio", "po": "odds ratio of survival", "aft": "time ra
 
 
 class Plots(Predictions):
-    def plot(self, columns: Any = None, ax: Axes | None = None, **style: Any) -> Axes:
-        """The coefficients, or the parameters named in ``columns``, with confidence limits."""
+    def plot(
+        self,
+        columns: Any = None,
+        ax: Axes | None = None,
+        *,
+        hazard_ratios: bool = False,
+        **style: Any,
+    ) -> Axes:
+        """The coefficients, or the parameters named in ``columns``, with confidence limits.
+
+        ``hazard_ratios`` draws exp(coef), on a log axis.
+        """
         names = self._fitted.schema.coding.names or list(self.params_.index)
         names = (
             names if columns is None else [columns] if isinstance(columns, str) else list(columns)
@@ -29,16 +41,20 @@ class Plots(Predictions):
             raise DataError(
                 f"The fit has no {listing(unknown)}; it has {listing(self.params_.index, 20)}."
             )
-        ax, places = drawing.axes(ax), np.arange(len(names))[::-1]
+        ax, places = drawing.axes(ax, style), np.arange(len(names))[::-1]
         style = {"color": drawing.pick_colour(ax, style), "fmt": "s", "capsize": 3} | style
-        ax.errorbar(
-            self.params_[names], places, xerr=self._z * self.standard_errors_[names], **style
-        )
-        ax.axvline(0, color="grey", linestyle="--", linewidth=1)
+        table = self.summary.loc[names].to_numpy().T
+        centre, low, high = table[[1, 5, 6]] if hazard_ratios else table[[0, 3, 4]]
+        ax.errorbar(centre, places, xerr=[centre - low, high - centre], **style)
+        ax.axvline(int(hazard_ratios), color="grey", linestyle="--", linewidth=1)
+        ax.set_xscale("log" if hazard_ratios else "linear")
         ax.set_yticks(places, [drawing.text(name) for name in names])
+        effect = ("" if hazard_ratios else "log ") + EFFECTS[self.model_.link]
         ax.set_ylim(-0.7, len(names) - 0.3)
         return drawing.finish(
-            ax, f"log {EFFECTS[self.model_.link]} ({100 * (1 - self.alpha):g}% CI)", ""
+            ax,
+            f"{effect} ({100 * (1 - self.alpha):g}% CI)",
+            "",
         )
 
     def plot_survival_function(
@@ -58,7 +74,7 @@ class Plots(Predictions):
             subjects, _, index = self._cross(df, [])
             labels = list(index)
         return self._draw(
-            drawing.axes(ax), subjects, labels, times, ci_show, "survival_function", style
+            drawing.axes(ax, style), subjects, labels, times, ci_show, "survival_function", style
         )
 
     def plot_partial_effects_on_outcome(
@@ -95,14 +111,12 @@ class Plots(Predictions):
             ", ".join(f"{n}={v}" for n, v in zip(covariates, row, strict=True))
             for row in grid.to_numpy()
         ]
-        ax, (means, strata) = drawing.axes(ax), self._mean_subjects()
+        ax, (means, strata) = drawing.axes(ax, style), self._mean_subjects()
         for code, stratum in enumerate(strata):
             labels = (
                 settings if means.strata is None else [f"{label}; {stratum}" for label in settings]
             )
-            subjects = Subjects(
-                x, None, None if means.strata is None else torch.full([len(x)], code)
-            )
+            subjects = replace(means.map(itemgetter([code] * len(x))), x=x)
             self._draw(ax, subjects, labels, times, False, y, style)
         if plot_baseline:
             self._draw(
@@ -118,13 +132,10 @@ class Plots(Predictions):
         return ax
 
     def _mean_subjects(self) -> tuple[Subjects, list[Any]]:
-        schema = self._fitted.schema
-        x = self.model_.x_mean.expand(schema.n_strata, -1)
+        schema, subjects = self._fitted.schema, self._fitted.mean_subjects()
         if schema.n_strata == 1:
-            return Subjects(x), ["mean subject" if x.shape[1] else "fit"]
-        return Subjects(x, None, torch.arange(len(x))), [
-            schema.describe_stratum(k) for k in range(len(x))
-        ]
+            return subjects, ["mean subject" if subjects.x.shape[1] else "fit"]
+        return subjects, [schema.describe_stratum(k) for k in range(schema.n_strata)]
 
     @torch.no_grad()
     def _draw(

@@ -68,7 +68,7 @@ class Schema:
 
     def with_weight(self, df: pd.DataFrame) -> pd.DataFrame:
         """Rows of weight zero are no rows, so their levels are not coded either."""
-        weights = self._numbers(df, self.weights)
+        weights = self._numbers(df, self.weights if self.weights in df.columns else None)
         if weights is None:
             return df
         check_weights(weights, self.names(df.index))

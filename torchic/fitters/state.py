@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 from torch import Tensor
 
 from torchic.errors import DataError
 from torchic.fitters.schema import Schema
 from torchic.inference.bootstrap import Plan
-from torchic.rows import Rows
+from torchic.rows import Rows, Subjects
 
 
 @dataclass
@@ -61,6 +62,12 @@ class FitState:
             self.notes["origin"] = 0.0 if self.rows.left.min() >= 0 else -np.inf
         return float(self.notes["origin"])
 
+    def mean_subjects(self) -> Subjects:
+        """One for each stratum, with the mean covariates and the mean offset."""
+        n = self.schema.n_strata
+        offset = torch.full([n], self.notes["mean_offset"], dtype=torch.float64)
+        return Subjects(self.model.x_mean.expand(n, -1), offset, torch.arange(n) if n > 1 else None)
+
     @property
     def ends(self) -> np.ndarray:
         """The distinct finite ends of the rows."""
@@ -69,4 +76,4 @@ class FitState:
 
 
 def index_of(rows: Rows) -> pd.Index:
-    return pd.RangeIndex(len(rows)) if rows.names.index is None else pd.Index(rows.names.index)
+    return pd.RangeIndex(len(rows)) if rows.names.index is None else rows.names.index

@@ -157,7 +157,7 @@ class Summaries(Fitter):
     def _tables(self, columns: Any) -> dict[str, pd.DataFrame]:
         summary = self.summary
         if columns is not None:
-            return {"": summary[list(columns)]}
+            return {"": summary[[columns] if isinstance(columns, str) else list(columns)]}
         brief = summary.iloc[:, [0, 2, 1, 5, 6, 8, 9]]
         return {"": brief.rename(columns=lambda name: name.replace("exp(coef) ", ""))}
 

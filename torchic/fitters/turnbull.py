@@ -95,7 +95,10 @@ class TurnbullFitter(Fitter, UnivariateCompat):
             )
         times = columns.as_series(durations, "durations")
         events = None if events is None else columns.as_series(events, "event_observed")
-        names = _name(times, "durations"), _name(events, "event_observed")
+        names = (
+            _name(times, "durations"),
+            None if events is None else _name(events, "event_observed"),
+        )
         return self._fit(
             Schema(censoring, names),
             duration_bounds(times, events, censoring, names),
@@ -261,10 +264,11 @@ class TurnbullFitter(Fitter, UnivariateCompat):
     def _band(self) -> np.ndarray:
         """[3, T]: the two limits, and the variance of the curve."""
         notes = self._fitted.notes
-        if "band" not in notes:
+        if notes.get("band_alpha") != self.alpha:
             notes["band"] = (
                 self._greenwood() if self._has_greenwood_limits else self._resampled_band()
             )
+            notes["band_alpha"] = self.alpha
         return notes["band"]
 
     def _resampled_band(self, replicates: Any = None) -> np.ndarray:
@@ -293,7 +297,7 @@ class TurnbullFitter(Fitter, UnivariateCompat):
 
     def _absorb(self, replicates: Any) -> dict[str, Any]:
         band = self._resampled_band(replicates)
-        return {"notes": self._fitted.notes | {"band": band}}
+        return {"notes": self._fitted.notes | {"band": band, "band_alpha": self.alpha}}
 
     def _prepare_to_save(self, include_data: bool) -> None:
         super()._prepare_to_save(include_data)
@@ -303,7 +307,7 @@ class TurnbullFitter(Fitter, UnivariateCompat):
     def _read(self, df: Any) -> Rows:
         """The columns named as in the fit, or else the only two, or ``left`` and ``right``."""
         df, schema = columns.as_frame(df), self._fitted.schema
-        if not all(name in df.columns for name in schema.outcome):
+        if not all(name is None or name in df.columns for name in schema.outcome):
             has_pair = (
                 df.shape[1] == 2 and schema.censoring == "interval" and "left" not in df.columns
             )

@@ -35,7 +35,7 @@ def plot_npmle(
         return 1 - frame if cumulative else frame
 
     bounds, label = shown(fitter.survival_bounds_), fitter.label if label is None else label
-    ax, times = drawing.axes(ax), bounds.index.to_numpy()
+    ax, times = drawing.axes(ax, style), bounds.index.to_numpy()
     colour = drawing.draw_steps(ax, times, bounds["upper"], bounds["lower"], label, **style)
     if ci_show is None:
         ci_show = fitter._has_greenwood_limits or "band" in fitter._fitted.notes

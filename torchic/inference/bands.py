@@ -33,7 +33,7 @@ class Band(NamedTuple):
 
 def step_band(
     model: StepModel,
-    replicates: Iterable[tuple[Any, Tensor]],
+    replicates: Iterable[Any],
     subjects: Subjects,
     times: Tensor,
     origin: float,
@@ -44,28 +44,27 @@ def step_band(
     strata = own.bounds.new_zeros(1, 1) if subjects.strata is None else subjects.strata[:, None]
     estimate = model._curves(subjects).log_tails(times)[1].exp()
     anchor = estimate.sqrt().asin()
-    count, sums, squares = (
-        0,
-        torch.zeros(2, *anchor.shape).double(),
-        torch.zeros(2, *anchor.shape).double(),
-    )
+    count, sums, squares = anchor.new_zeros(3, 2, *anchor.shape)
     positions = None
-    for fits, usable in replicates:
+    for fits in replicates:
         grid = Steps(fits.lower, fits.upper, fits.bounds, fits.levels[0])
         if positions is None:
             positions = _positions(grid, own, times, strata, origin)
         started = positions > grid.bounds[strata]
-        for batch in usable.nonzero()[:, 0].split(max(1, 2_000_000 // sums.numel())):
+        lost = fits.levels[:, grid.bounds[strata]].isnan()[:, None]
+        for batch in fits.converged.nonzero()[:, 0].split(1 + 2_000_000 // (1 + sums.numel())):
             eta = ((subjects.x - fits.x_mean[batch, None]) * fits.coef[batch, None]).sum(2)
             eta = eta if subjects.offset is None else eta + subjects.offset
             levels = fits.levels[batch][:, (positions - 1).clamp(min=0)].where(started, -math.inf)
             angles = (
                 (link.log_survival(levels + link.sign * eta[:, None, :, None]) / 2).exp().asin()
             )
-            for deviation in angles - anchor:  # one at a time, for a sum in a fixed order
-                sums += deviation
+            for deviation in (angles - anchor).masked_fill(
+                lost[batch], math.nan
+            ):  # one at a time, for a sum in a fixed order
+                count += ~deviation.isnan()  # a resample of clusters can lose a stratum
+                sums += deviation.nan_to_num_()
                 squares += deviation.square()
-            count += len(batch)
     centre = anchor + sums / count
     spread = ((squares - sums.square() / count) / (count - 1)).clamp(min=0).sqrt()
     lower = (centre[0] - z * spread[0]).clamp(min=0).sin().square()

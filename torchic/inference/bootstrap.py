@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 from tqdm.auto import tqdm
 
 from torchic.errors import DataError, check_choice, check_count, warn
@@ -58,6 +57,8 @@ class Bootstrap:
     ) -> None:
         self.resampler, self.plan, self.backend, self.home = resampler, plan, backend, os.getpid()
         self.problem = model._problem(rows.map(lambda part: part.to(device)))
+        # All baselines must belong to one subject, or their spread would take in the mean's.
+        self.problem.recentres = False
         self.start = self.problem.solve(None, None, backend)
         self.chunk_size = int(np.clip(CHUNK_CELLS // len(rows), *CHUNK_SIZES))
         self.failures = 0
@@ -91,8 +92,8 @@ class Bootstrap:
 
     def run(
         self, executor: Executor | None = None, show_progress: bool | None = None
-    ) -> Iterator[tuple[BatchFit, Tensor]]:
-        """Each chunk's fits, with which of them count. Failures are counted and warned of.
+    ) -> Iterator[BatchFit]:
+        """Each chunk's fits. Failures are counted and warned of.
 
         ``show_progress`` of None shows a bar once the run has taken two seconds.
         """
@@ -102,10 +103,9 @@ class Bootstrap:
         with tqdm(total=total, desc="Bootstrap", disable=hidden, delay=delay) as bar:
             for arrays in map(self, chunks) if executor is None else self._submit(executor, chunks):
                 fits = arrays.map(torch.tensor)
-                usable = fits.converged & ~fits.baseline.isnan().flatten(1).any(1)
-                self.failures += int((~usable).sum())
-                bar.update(len(usable))
-                yield fits, usable
+                self.failures += int((~fits.converged).sum())
+                bar.update(len(fits.converged))
+                yield fits
         if total - self.failures < 2:
             raise DataError(
                 f"{self.failures} of {total} bootstrap replicates have no maximum, which leaves "

@@ -50,8 +50,7 @@ def survival_limits(
     """[n, T] each. They are normal on the scale of log(-log S), so they stay within (0, 1)."""
     inside, limits = (times > 0) & (times < math.inf), []
     width = max(times.shape[1], model.n_features + 1)
-    for chunk in torch.arange(len(subjects)).split(max(1, CELLS_AT_ONCE // width)):
-        part = subjects.map(lambda values, at=chunk: values[at])  # type: ignore[misc]
+    for part in subjects.split(max(1, CELLS_AT_ONCE // width)):
         level, gradient, places = _linearise(
             model, part, times.where(inside, 1.0), lambda d, t: d._level(HAZARDS, t)
         )

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchic.errors import DataError
+from torchic.errors import DataError, warn
 from torchic.rows import Rows
 
 
@@ -12,8 +12,8 @@ class Resampler:
     """Resamples units within strata, keeping each stratum's total.
 
     A unit is a cluster where there are clusters, a row with its weight under ``sampling_weights``,
-    and otherwise one of the copies that a row's frequency stands for. Clusters that cross strata
-    are resampled over all the strata at once.
+    and otherwise one of the copies that a row's frequency stands for. Clusters are resampled over
+    all the strata at once if one spans two, or if the strata hold too few of them.
     """
 
     def __init__(self, rows: Rows, clusters: Tensor | None, sampling_weights: bool) -> None:
@@ -26,10 +26,18 @@ class Resampler:
         unit = np.arange(len(rows)) if clusters is None else clusters.numpy()
         stratum = np.zeros(unit.max() + 1, int)
         stratum[unit] = strata
-        if (stratum[unit] != strata).any():
-            stratum[:] = 0
-        order = np.argsort(stratum, kind="stable")
         carried = clusters is not None or sampling_weights
+        # Resampling m units keeps (m - 1) / m of their variance.
+        few = len(np.unique(stratum)) > max(1, 0.2 * (len(stratum) if carried else weights.sum()))
+        if clusters is not None and (few or (stratum[unit] != strata).any()):
+            stratum[:] = 0
+        elif few:
+            warn(
+                "The strata average under five rows, so resampling within them understates the "
+                "spread. Give the strata as cluster_col too, to resample them whole.",
+                RuntimeWarning,
+            )
+        order = np.argsort(stratum, kind="stable")
         self.copies = np.ones(len(order)) if carried else weights[order]
         self.factor = weights if carried and rows.weights is not None else None
         self.position = None if clusters is None and not stratum.any() else np.argsort(order)[unit]
@@ -38,8 +46,8 @@ class Resampler:
         self.totals = np.add.reduceat(self.copies, self.starts)
         if self.totals.sum() < 1.5:
             raise DataError(
-                "There is only one unit to resample. Weights are frequencies; for sampling "
-                "weights, fit with robust=True."
+                "There is only one unit to resample. Weights count as frequencies, so they must "
+                "add up to the number of subjects."
             )
 
     def draw(self, method: str, size: int, rng: np.random.Generator) -> Tensor:

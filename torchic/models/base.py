@@ -1,6 +1,7 @@
 """The contract that every model keeps."""
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
@@ -19,6 +20,7 @@ from torchic.rows import (
     as_tensor,
     as_vector,
     check_weights,
+    exact_type,
     has_values,
     make_rows,
     make_subjects,
@@ -61,9 +63,8 @@ class SurvivalModel(nn.Module):
         entry: Any = None,
     ) -> Tensor:
         """The log-likelihood [n] of the rows (left, right], given survival to ``entry``."""
-        return self._log_likelihood(
-            self._rows(left, right, x, offset=offset, strata=strata, entry=entry)
-        )
+        rows = self._rows(left, right, x, offset=offset, strata=strata, entry=entry)
+        return self._log_likelihood(rows).to(working_type(left, right, x, offset, entry)[0])
 
     def fit(
         self,
@@ -108,7 +109,14 @@ class SurvivalModel(nn.Module):
         check_weights(weights, rows.names)
         with torch.no_grad():
             problem = self._problem(replace(rows, weights=weights.mean(0)))
-            return problem.replicate(weights, problem.solve(None, None, backend), backend)
+            batch = problem.replicate(weights, problem.solve(None, None, backend), backend)
+            # A fit that leaves out a far outlier needs covariates standardised without it.
+            for b in (~batch.converged).nonzero()[:, 0].tolist():
+                if problem.standard.misfits(weights[b]):
+                    with suppress(DataError):
+                        own = self._problem(replace(rows, weights=weights[b]))
+                        batch.put(b, own.batch(own.solve(None, None, backend)))
+            return batch
 
     def log_survival(
         self,
@@ -124,10 +132,12 @@ class SurvivalModel(nn.Module):
         ``within`` puts each mass of a step baseline at its interval's "upper" or "lower" end, or
         spreads it ("linear").
         """
-        times, subjects = self._grid(as_vector(times, "times"), x, offset, strata)
-        if has_values(times) and times.isnan().any():
+        grid, subjects = self._grid(as_vector(times, "times"), x, offset, strata)
+        if has_values(grid) and grid.isnan().any():
             raise DataError("'times' holds a missing value.")
-        return self._curves(subjects, within).log_tails(times)[1]
+        return (
+            self._curves(subjects, within).log_tails(grid)[1].to(working_type(times, x, offset)[0])
+        )
 
     def quantile(
         self,
@@ -142,7 +152,7 @@ class SurvivalModel(nn.Module):
         grid, subjects = self._grid(q, x, offset, strata)
         if has_values(grid) and not ((grid >= 0) & (grid <= 1)).all():
             raise ValueError("Probabilities must lie between 0 and 1.")
-        times = self._curves(subjects, within).quantile(grid)
+        times = self._curves(subjects, within).quantile(grid).to(working_type(q, x, offset)[0])
         return times[:, 0] if as_tensor(q, "q").ndim == 0 else times
 
     def extra_repr(self) -> str:
@@ -185,7 +195,8 @@ class SurvivalModel(nn.Module):
     def _grid(self, points: Any, x: Any, offset: Any, strata: Any) -> tuple[Tensor, Subjects]:
         """Points [1, T] and the subjects that they cross."""
         self._refuse(offset=offset, strata=strata)
-        dtype, device = like = working_type(points, x, offset, strata)
+        device = working_type(points, x, offset, strata)[1]
+        like = exact_type(points if x is None and offset is None else x, offset), device
         p = 0 if x is None else self.n_features
         subjects = make_subjects(
             x,
@@ -197,7 +208,7 @@ class SurvivalModel(nn.Module):
             like=like,
             names=Names(),
         )
-        grid = as_vector(points, "q").to(device, dtype)
+        grid = as_vector(points, "q").to(device, exact_type(points))
         limits.check_prediction(len(subjects), len(grid))
         return grid[None], subjects
 

@@ -87,6 +87,7 @@ class Parametric(SurvivalModel):
         return linked(self.family.from_unconstrained(baseline), self.link, eta)
 
     def _log_likelihood(self, rows: Rows) -> Tensor:
+        rows = rows.widened()
         return row_log_likelihood(self._distribution(*self._per_subject(rows.subjects)), rows)
 
     def _curves(

@@ -26,6 +26,12 @@ from torchic.rows import Rows
 LINK_CODES = {"ph": 1, "po": 2, "aft": 3}
 
 
+def absorbs_shifts(family: type[Lifetime], link: str) -> bool:
+    """Whether adding a constant to eta is known to keep the baseline in its family."""
+    own = vars(family)
+    return "_kernel_code" in own and (link == "aft" or own.get("_link") is LINKS[link])
+
+
 class Estimate(NamedTuple):
     point: Tensor  # [B, strata * k + p]
     hessian: Arrow  # negative
@@ -53,8 +59,7 @@ class ParametricProblem(Problem):
         self.to_family = rows.left.new_tensor(matrix)
         self.fixed_units = rows.left.new_ones(self.k)
         self.cells_per_row = (self.k + 2) * (100 if issubclass(family, LogGammaFamily) else 4)
-        absorbs_shifts = link == "aft" or vars(family).get("_link") is LINKS[link]
-        needs_witness = len(self.transform) and (self.kernel_code is None or not absorbs_shifts)
+        needs_witness = len(self.transform) and not absorbs_shifts(family, link)
         self.witness = self._separation_witness() if needs_witness else None
 
     def _separation_witness(self) -> "ParametricProblem":

@@ -55,6 +55,7 @@ class Problem:
 
     sign = 1.0  # the solvers add z @ gamma where the model has sign * x @ beta
     show_progress = False  # at once; a solver that can take long shows it after a while anyway
+    recentres = True  # whether each weighted fit has the baseline of its own mean subject
     cells_per_row = 1  # in the tensor solver's largest array
 
     def __init__(self, rows: Rows, n_strata: int, standard: Standardised | None = None) -> None:
@@ -97,7 +98,12 @@ class Problem:
     def weighting(self, weights: Tensor | None) -> tuple[Tensor | None, Tensor, Tensor]:
         """The weights for a solver, each fit's mean of z, and each fit's total weight."""
         if weights is not None:
-            return weights, self.standard.centres(weights), total(weights)
+            centre = (
+                self.standard.centres(weights)
+                if self.recentres
+                else weights.new_zeros(len(weights), len(self.transform))
+            )
+            return weights, centre, total(weights)
         own, centre = self.rows.weights, torch.zeros_like(self.standard.mean)[None]
         return None if own is None else own[None], centre, centre.new_tensor([self.total_weight])
 

@@ -37,6 +37,12 @@ class BatchFit:
         """The same fits with every tensor changed, as by ``Tensor.cpu``."""
         return replace(self, **{f.name: change(getattr(self, f.name)) for f in fields(self)})
 
+    def put(self, b: int, single: Self) -> None:
+        """Replace fit ``b``."""
+        for field in fields(self):
+            if field.name not in _SHARED:
+                getattr(self, field.name)[b] = getattr(single, field.name)[0]
+
     @classmethod
     def concatenate(cls, parts: Sequence[Self]) -> Self:
         names = [field.name for field in fields(parts[0]) if field.name not in _SHARED]

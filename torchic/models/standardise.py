@@ -72,6 +72,12 @@ class Standardised:
     def culprits(self, directions: Tensor) -> list[str]:
         return [self.names.column(j) for j in self._involved(directions).nonzero()[:, 0].tolist()]
 
+    def misfits(self, weights: Tensor) -> bool:
+        """Whether z is far from unit covariance under ``weights`` [n]."""
+        centred = self.z - self.centres(weights[None])
+        values = torch.linalg.eigvalsh((centred.T * weights) @ centred)
+        return bool((values < 0.01 * weights.sum()).any())
+
     def centres(self, weights: Tensor) -> Tensor:
         """Each fit's weighted mean of z, [B, p]."""
         return matmul(weights, self.z) / total(weights)[:, None].clamp(min=1e-300)

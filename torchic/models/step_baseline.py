@@ -73,9 +73,20 @@ class StepBaseline(nn.Module):
         kept = rises.nonzero()[:, 0]
         levels, below = steps.levels[kept], below[kept]
         jumps = levels.where(below == -math.inf, (levels - below).log())
-        self.jumps.data, self.jumps.grad = jumps.where(levels < math.inf, 0.0).to(self.jumps), None
-        self.lower, self.upper = steps.lower[kept].to(self.lower), steps.upper[kept].to(self.upper)
-        self.bounds = torch.searchsorted(kept, steps.bounds).to(self.bounds)
+        self._resize(len(kept))
+        self.jumps.copy_(jumps.where(levels < math.inf, 0.0))
+        self.lower.copy_(steps.lower[kept])
+        self.upper.copy_(steps.upper[kept])
+        self.bounds.copy_(torch.searchsorted(kept, steps.bounds))
+
+    @torch.inference_mode(False)
+    def _resize(self, m: int) -> None:
+        """``jumps`` stays the object that an optimiser may hold."""
+        resized = self.jumps.new_zeros(m)
+        # Only a change of dtype makes autograd forget the old shape.
+        self.jumps.data = resized.to(torch.complex64)
+        self.jumps.data, self.jumps.grad = resized, None
+        self.lower, self.upper = self.lower.new_zeros(m), self.upper.new_zeros(m)
 
     def forward(self, device: torch.device | None = None) -> Steps:
         """The baseline, differentiable in ``jumps``."""
@@ -93,11 +104,7 @@ class StepBaseline(nn.Module):
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
         if (jumps := state.get(f"{prefix}jumps")) is not None and jumps.shape != self.jumps.shape:
-            self.jumps.data, self.jumps.grad = self.jumps.new_zeros(jumps.shape), None
-            self.lower, self.upper = (
-                self.lower.new_zeros(jumps.shape),
-                self.upper.new_zeros(jumps.shape),
-            )
+            self._resize(jumps.numel())
         super()._load_from_state_dict(state, prefix, *rest)
 
 
@@ -109,7 +116,7 @@ class StepCurves(Curves):
     ) -> None:
         check_choice("within", within, ("upper", "lower", "linear"))
         self.steps, self.link, self.closed, self.within = steps, link, closed, within
-        self.dtype, self.shift = eta.dtype, link.sign * eta[:, None]
+        self.shift = link.sign * eta[:, None]
         self.strata = steps.bounds[:1, None] if strata is None else strata[:, None]
         self.end = steps.bounds[self.strata + 1]
         if strata is not None and has_values(strata):
@@ -146,7 +153,7 @@ class StepCurves(Curves):
             inside = (width > 0) & (width < math.inf) & (times > lower)
             share = ((times - lower) / width).where(inside, 0.0).clamp(max=1)
             tails = mix(tails, self.link.tails(self._level(at + 1) + self.shift), share)
-        return tails[0].to(self.dtype), tails[1].to(self.dtype)
+        return tails
 
     def log_tails(self, times: Tensor) -> Tails:
         ends = self.steps.lower if self.within == "lower" else self.steps.upper
@@ -160,26 +167,26 @@ class StepCurves(Curves):
         """With each mass at its upper end; minus infinity for a row that covers none."""
         low, high = self.cuts(left, right)
         ends = Ends.between(self._level(low), self._level(high), self.shift)
-        return self.link.log_interval(ends).where(high > low, -math.inf).to(self.dtype)
+        return self.link.log_interval(ends).where(high > low, -math.inf)
 
-    def time(self, tails: Tails, slack: float = 0.0) -> Tensor:
+    def time(self, tails: Tails) -> Tensor:
         steps, target = self.steps, self.link.level(*tails) - self.shift
-        index = steps.count(steps.levels, target - slack, self.strata, False).minimum(self.end - 1)
+        index = steps.count(steps.levels, target, self.strata, False).minimum(self.end - 1)
         lower, upper = steps.lower[index], steps.upper[index]
         if self.within != "linear":
-            return (upper if self.within == "upper" else lower).to(self.dtype)
+            return upper if self.within == "upper" else lower
         below = self._level(index)
         part, whole = (
             self.link.log_interval(Ends.between(below, top, self.shift))
             for top in (target, steps.levels[index])
         )
         share = (part - whole).exp().clamp(max=1).where(target.isfinite(), (target > 0).to(part))
-        return (
-            (lower + share * (upper - lower))
-            .where((upper - lower).isfinite(), upper)
-            .to(self.dtype)
-        )
+        return (lower + share * (upper - lower)).where((upper - lower).isfinite(), upper)
 
     def quantile(self, q: Tensor) -> Tensor:
-        # The slack lets a curve that lands on q, up to the solver's rounding, count as reaching it.
-        return self.time((q.log(), torch.log1p(-q)), slack=1e-9)
+        # A curve that lands on q, up to rounding, counts as reaching it.
+        rounding = max(torch.finfo(part.dtype).eps for part in (q, self.steps.levels))
+        q = q.to(self.steps.levels.dtype)
+        if self.within != "linear":
+            q = (q * (1 - max(1e-9, 4 * rounding))).where(q < 1, 1.0)
+        return self.time((q.log(), torch.log1p(-q)))

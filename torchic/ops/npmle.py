@@ -4,16 +4,40 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from torchic import limits
 from torchic.errors import DataError, warn
+from torchic.ops.first_order import first_order
 from torchic.ops.laplacian import Laplacian
 from torchic.ops.links import IDENTITY
 from torchic.ops.outcome import CONVERGED
 from torchic.ops.segments import segment_sum, shifted, take
 from torchic.ops.steps import StepData
 from torchic.rows import Names, as_tensor, as_vector, check_weights, working_type
+
+
+@torch.no_grad()
+def _implicit_gradient(
+    grad: Tensor, weights: Tensor, first: Tensor, last: Tensor, masses: Tensor
+) -> Tensor:
+    """On the support, the score in the levels stays zero as the weights change."""
+    size, support = masses.shape[1] + 1, masses > 0
+    rank = support.cumsum(1)  # level k lies above the k-th interval with mass
+    lower, upper = take(rank - support.long(), first), take(rank, last)
+    cdf = segment_sum(masses, rank, size).cumsum(1)
+    inverse = (1 / (take(cdf, upper) - take(cdf, lower))).where(upper > lower, 0.0)
+    level = torch.arange(size, device=rank.device)
+    free = (level > 0) & (level < rank[:, -1:])
+    low, high, bend = take(free, lower), take(free, upper), weights * inverse.square()
+    ground = segment_sum(bend * (low ^ high), lower.where(low, upper), size).where(free, 1.0)
+    matrix = Laplacian(ground, lower, upper, bend * (low & high))
+    by_mass = segment_sum(grad * support, rank, size)
+    right_side = ((by_mass - shifted(by_mass, -1)) * free).unsqueeze(1)
+    iterations = 8
+    while ((found := matrix.solve(right_side, iterations))[2] > 1e-24).any() and iterations < 8192:
+        iterations *= 4
+    response = found[0].squeeze(1)
+    return (take(response, upper) - take(response, lower)) * inverse
 
 
 class _Emicm(torch.autograd.Function):
@@ -32,29 +56,9 @@ class _Emicm(torch.autograd.Function):
         ctx.save_for_backward(*inputs[:3], output)
 
     @staticmethod
-    @once_differentiable
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None, None]:
-        """On the support, the score in the levels stays zero as the weights change."""
-        weights, first, last, masses = ctx.saved_tensors
-        size, support = masses.shape[1] + 1, masses > 0
-        rank = support.cumsum(1)  # level k lies above the k-th interval with mass
-        lower, upper = take(rank - support.long(), first), take(rank, last)
-        cdf = segment_sum(masses, rank, size).cumsum(1)
-        inverse = (1 / (take(cdf, upper) - take(cdf, lower))).where(upper > lower, 0.0)
-        level = torch.arange(size, device=rank.device)
-        free = (level > 0) & (level < rank[:, -1:])
-        low, high, bend = take(free, lower), take(free, upper), weights * inverse.square()
-        ground = segment_sum(bend * (low ^ high), lower.where(low, upper), size).where(free, 1.0)
-        matrix = Laplacian(ground, lower, upper, bend * (low & high))
-        by_mass = segment_sum(grad * support, rank, size)
-        right_side = ((by_mass - shifted(by_mass, -1)) * free).unsqueeze(1)
-        iterations = 8
-        while (
-            (found := matrix.solve(right_side, iterations))[2] > 1e-24
-        ).any() and iterations < 8192:
-            iterations *= 4
-        response = found[0].squeeze(1)
-        return (take(response, upper) - take(response, lower)) * inverse, None, None, None
+        gradient = _implicit_gradient(grad, *ctx.saved_tensors)
+        return first_order(gradient, "emicm", grad, ctx.saved_tensors[0]), None, None, None
 
 
 def emicm(first: Any, last: Any, weights: Any = None) -> Tensor:

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 from torch.nn.functional import pad
 
 from torchic import limits
+from torchic.ops.first_order import first_order
 from torchic.ops.native import kernels, matmul
 from torchic.rows import Names, as_vector, make_rows, working_type
 
@@ -87,13 +87,13 @@ class _PairwiseLoss(torch.autograd.Function):
         count = -4 * pairs.weights @ pairs.sums(UNBOUNDED, pairs.scores(None, gamma), True).value
         scale = -pairs.weights / count if count > 0 else 0 * pairs.weights
         slope = scale * (later.own[:, 0] + earlier.own[:, 0])
-        ctx.save_for_backward(slope[pairs.order.argsort()].to(score))
+        ctx.save_for_backward(slope[pairs.order.argsort()].to(score), score)
         return (scale @ later.value).to(score)
 
     @staticmethod
-    @once_differentiable
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
-        return grad * ctx.saved_tensors[0], None, None
+        slope, score = ctx.saved_tensors
+        return first_order(grad * slope, "The pairwise loss", score), None, None
 
 
 @torch.compiler.disable

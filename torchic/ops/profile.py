@@ -5,9 +5,9 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.autograd.function import once_differentiable
 
 from torchic.errors import DataError, check_choice, warn
+from torchic.ops.first_order import first_order
 from torchic.ops.links import LINKS, Ends
 from torchic.ops.outcome import CONVERGED
 from torchic.ops.steps import StepData
@@ -76,17 +76,21 @@ class _Profile(torch.autograd.Function):
     """By the envelope theorem, the gradient is the partial derivative at the fitted baseline."""
 
     @staticmethod
-    def forward(ctx: Any, score: Tensor, weights: Tensor | None, *rest: Any) -> Tensor:
-        left, right, *options = rest
-        value, slope = torch.ops.torchic.profile_terms(score, left, right, weights, *options)
-        ctx.save_for_backward(slope if weights is None else weights * slope, value)
+    def forward(score: Tensor, weights: Tensor | None, value: Tensor, slope: Tensor) -> Tensor:
         return (value if weights is None else weights * value).sum()
 
     @staticmethod
-    @once_differentiable
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.save_for_backward(*inputs)
+
+    @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        slope, value = ctx.saved_tensors
-        return grad * slope, grad * value if ctx.needs_input_grad[1] else None, *[None] * 5
+        score, weights, value, slope = ctx.saved_tensors
+        gradients = [slope] if weights is None else [weights * slope, value]
+        found = [
+            first_order(grad * part, "The profile likelihood", score, weights) for part in gradients
+        ]
+        return *found, *[None] * (4 - len(found))
 
 
 def profile_log_likelihood(
@@ -116,7 +120,10 @@ def profile_log_likelihood(
         weights = as_vector(weights, "weights", left.shape[0]).to(device, dtype)
     strata = None if strata is None else as_tensor(strata, "strata")
     right = as_tensor(right, "right")
-    return _Profile.apply(score.to(dtype), weights, left, right, strata, link, closed)
+    score = score.to(dtype)
+    with torch.no_grad():
+        terms = torch.ops.torchic.profile_terms(score, left, right, weights, strata, link, closed)
+    return _Profile.apply(score, weights, *terms)
 
 
 class ProfileLoss(nn.Module):

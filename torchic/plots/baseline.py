@@ -43,7 +43,11 @@ def _rank(models: dict[str, Any]) -> pd.DataFrame:
 
 @torch.no_grad()
 def _curves(fitter: Any, rows: Rows, models: dict[str, Parametric], stratum: Any) -> pd.DataFrame:
-    own, code = fitter.model_, [stratum_code(fitter, stratum)]
+    own = fitter.model_
+    subject = {
+        "strata": stratum_code(fitter, stratum),
+        "offset": fitter._fitted.notes["mean_offset"],
+    }
     if own.link == "aft":
         raise DataError(
             "No semi-parametric AFT fit exists to compare with; use baseline_ranking and "
@@ -54,8 +58,8 @@ def _curves(fitter: Any, rows: Rows, models: dict[str, Parametric], stratum: Any
     ends = torch.cat([steps.baseline.lower, steps.baseline.upper]).numpy()
     ends = ends[ends < math.inf]
     times = np.union1d(ends, np.linspace(0, ends.max(), 200))
-    logs = {end: steps.log_survival(times, strata=code, within=end) for end in ("lower", "upper")}
-    logs |= {name: model.log_survival(times, strata=code) for name, model in models.items()}
+    logs = {end: steps.log_survival(times, **subject, within=end) for end in ("lower", "upper")}
+    logs |= {name: model.log_survival(times, **subject) for name, model in models.items()}
     return pd.DataFrame({name: values[0].exp().numpy() for name, values in logs.items()}, times)
 
 

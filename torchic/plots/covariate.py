@@ -8,7 +8,7 @@ import pandas as pd
 import torch
 from matplotlib.axes import Axes
 
-from torchic.errors import DataError, check_choice
+from torchic.errors import DataError, check_choice, listing
 from torchic.fitters import drawing
 from torchic.models import SemiParametric
 from torchic.ops.links import LINKS, log1mexp
@@ -48,15 +48,23 @@ def covariate_curves(
     others = torch.tensor([covariate not in read for read in sources], dtype=torch.bool)
     x, offset, strata = rows.subjects.x[:, others], rows.subjects.offset, rows.subjects.strata
     groups, shown = torch.from_numpy(codes), torch.arange(len(labels))
-    if strata is not None and fitter._fitted.schema.strata != [covariate]:
+    if strata is not None:  # the covariate may itself be among the strata's columns
+        schema = fitter._fitted.schema
+        keys = [
+            tuple(v for name, v in zip(schema.strata, key, strict=True) if name != covariate)
+            for key in schema.stratum_levels
+        ]
+        rest = torch.from_numpy(pd.factorize(pd.Series(keys))[0])
         groups, shown = (
-            groups + len(labels) * strata,
-            shown + len(labels) * stratum_code(fitter, stratum),
+            groups + len(labels) * rest[strata],
+            shown + len(labels) * rest[stratum_code(fitter, stratum)],
         )
     if own.link == "aft":  # take the other covariates' effect out of the times themselves
         eta = (x - own.x_mean[others]) @ own.coef[others] + (0 if offset is None else offset)
         rows = replace(rows, left=rows.left / eta.exp(), right=rows.right / eta.exp())
         x, offset = x[:, :0], None
+    if missing := [label for label, code in zip(labels, shown, strict=True) if code not in groups]:
+        raise DataError(f"This stratum has no rows with {listing(missing)}; pass another stratum=.")
     link = "ph" if own.link == "aft" else own.link
     model = SemiParametric(
         x.shape[1], link, getattr(own, "closed", "right"), len(labels) * own.n_strata
@@ -72,7 +80,8 @@ def covariate_curves(
     else:
         upper = model.baseline.upper
         index = pd.Index(upper[upper.isfinite()].unique().numpy(), name="time")
-        logs = model.log_survival(index, strata=shown)
+        level = None if offset is None else offset.mean().expand(len(shown))
+        logs = model.log_survival(index, strata=shown, offset=level)
         values = (
             logs.exp()
             if view == "raw"

@@ -17,7 +17,7 @@ def rows_of(fitter: Any, df: Any, nonparametric: bool = True) -> Rows:
     """The rows with weight. ``nonparametric`` says that they are to get a step baseline."""
     if not isinstance(fitter, Regression):
         raise TypeError(f"A model check takes a fitted regression; got {type(fitter).__name__}.")
-    rows = fitter._fitted.rows if df is None else fitter._read(df).with_weight().for_fit()
+    rows = fitter._fitted.rows if df is None else fitter._read_weighted(df)
     if nonparametric and rows.entry is not None:
         raise DataError("This check compares with a step baseline, which cannot honour 'entry'.")
     return rows
@@ -31,10 +31,11 @@ def groups_of(
     for name in names:
         values = columns.column(df, name)
         if columns.is_numeric(values, name) and values.nunique() > n_groups:
-            values = pd.Series(
-                pd.qcut(columns.numbers(values, name), n_groups, duplicates="drop", precision=2),
-                df.index,
-            )
+            numbers = columns.numbers(values, name)
+            # With many ties at the top, the last cut falls just under them.
+            cuts = np.nanquantile(numbers, np.arange(1, n_groups) / n_groups)
+            cuts = np.unique(cuts.clip(max=numbers[numbers < np.nanmax(numbers)].max()))
+            values = pd.Series(pd.cut(numbers, [-np.inf, *cuts, np.inf], precision=2), df.index)
         parts.append(columns.levels(values, name))
     keys, codes = np.unique(
         np.stack([part.codes for part in parts], 1), axis=0, return_inverse=True

@@ -1,6 +1,7 @@
 """The NPMLE's points against a fit's curves, by group (Gu et al. 2014, figure 3)."""
 
 from collections.abc import Iterator
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -31,7 +32,7 @@ def _groups(fitter: Any, df: Any, by: Any) -> Iterator[tuple[str, Rows]]:
     else:
         codes, labels = np.zeros(len(rows), int), ["all rows"]
     for code in np.unique(codes):
-        yield labels[code], rows.map(lambda part, at=codes == code: part[at])  # type: ignore[misc]
+        yield labels[code], rows.map(itemgetter(codes == code))
 
 
 @torch.no_grad()
