@@ -50,7 +50,7 @@ bench: build
 
 gpu: build .venv/.dev
 	$(BIN)/python -m pytest -q tests/test_cuda.py
-	$(BIN)/python benchmarks/bootstrap.py --device cuda
+	$(BIN)/python benchmarks/budgets.py --device cuda
 
 # The kernels' tests, on a copy of the package built with ASan and UBSan (GCC on Linux).
 sanitize: build .venv/.dev
