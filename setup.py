@@ -20,7 +20,8 @@ FLAGS = [
 ]
 SANITIZERS = []
 if os.environ.get("TORCHIC_SANITIZE"):
-    SANITIZERS = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all", "-O1", "-g1"]
+    SANITIZERS = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
+    FLAGS += ["-O1", "-g1", "-fno-wrapv"]
 
 setup(
     ext_modules=[

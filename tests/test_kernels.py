@@ -27,6 +27,7 @@ def valid_calls(n=12):
     return {
         "turnbull": [left, right, strata, 2, False, True],
         "pava": [x.T.contiguous(), ones],
+        "step_terms": [first, last, bounds, start[0], offset, 1],
         "matmul": [ones, x],
         "fit_steps": [first, last, bounds, m, x, centre, offset, ones, 1, *start, True],
         "fit_parametric": [

@@ -113,9 +113,8 @@ def check_weights(weights: Tensor, names: Names) -> None:
 def check_bounds(left: Tensor, right: Tensor, names: Names) -> tuple[Tensor, Tensor]:
     """Missing ends become infinite."""
     if has_values(left):
-        if len(left) == 0 or (
-            (left <= right).all() and left.max() < math.inf and right.min() > -math.inf
-        ):
+        # A difference is negative or NaN for every kind of row that needs a closer look.
+        if len(left) == 0 or (right - left).min().item() >= 0:
             return left, right
         both = f"{names.left!r} and {names.right!r} are both missing"
         names.refuse(left.isnan() & right.isnan(), both, "Fill in an end, or drop those rows.")

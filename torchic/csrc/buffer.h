@@ -27,18 +27,17 @@ inline void prefer_huge_pages([[maybe_unused]] void* data, [[maybe_unused]] size
 template <class T>
 struct RawAllocator {
   using value_type = T;
-  static constexpr std::align_val_t kAlignment{32};
 
   RawAllocator() = default;
   template <class U>
   RawAllocator(const RawAllocator<U>&) {}
 
   T* allocate(size_t count) {
-    void* data = ::operator new(count * sizeof(T), kAlignment);
+    void* data = ::operator new(count * sizeof(T));
     prefer_huge_pages(data, count * sizeof(T));
     return static_cast<T*>(data);
   }
-  void deallocate(T* data, size_t) { ::operator delete(data, kAlignment); }
+  void deallocate(T* data, size_t) { ::operator delete(data); }
 
   template <class U>
   void construct(U* at) {

@@ -3,6 +3,7 @@
 
 #include <algorithm>
 #include <cstdint>
+#include <cstring>
 
 #include "buffer.h"
 #include "simd.h"
@@ -21,6 +22,19 @@ struct Covariates {
   const double* weights;  // [size], non-negative, or null for ones
 
   double weight(int64_t row) const { return weights ? weights[row] : 1.0; }
+
+  bool same(int64_t a, int64_t b) const {
+    return std::equal(x + a * p, x + (a + 1) * p, x + b * p) && (!offset || offset[a] == offset[b]);
+  }
+
+  // Equal for rows that are the same.
+  uint64_t hash(int64_t row) const {
+    double mixed = offset ? offset[row] : 0;
+    for (int64_t j = 0; j < p; ++j) mixed = 1.618 * mixed + x[row * p + j];
+    uint64_t bits;
+    std::memcpy(&bits, &mixed, sizeof bits);
+    return (bits * 0x9e3779b97f4a7c15) >> 32;
+  }
 };
 
 // The same rows in a solver's own order, stored by column.

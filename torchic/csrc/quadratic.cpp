@@ -23,7 +23,7 @@ void merge_parallel_edges(Quadratic& model) {
 
 }  // namespace
 
-void Quadratic::pool(const Buffer<Pool>& pools, const double* weights, Quadratic& pooled) const {
+void Quadratic::pool(const Pools& pools, const double* weights, Quadratic& pooled) const {
   const int64_t count = pools.size();
   pooled.p = p;
   pooled.levels.resize(count);
@@ -33,9 +33,7 @@ void Quadratic::pool(const Buffer<Pool>& pools, const double* weights, Quadratic
   pooled.gain = gain;
   pooled.strata.clear();
   for (const int64_t bound : strata) {
-    const auto before = [=](const Pool& pool) { return pool.end <= bound; };
-    pooled.strata.push_back(std::partition_point(pools.begin(), pools.end(), before) -
-                            pools.begin());
+    pooled.strata.push_back(std::upper_bound(pools.begin(), pools.end(), bound) - pools.begin());
   }
 
   Buffer<Move>& moves = pooled.moves_;
@@ -44,13 +42,16 @@ void Quadratic::pool(const Buffer<Pool>& pools, const double* weights, Quadratic
   std::vector<std::vector<double>> changes(split.parts());  // in coef_slope, then in gain
   split.for_each([&](int64_t part, int64_t from, int64_t to) {
     std::vector<double> change(p + 1);
-    const auto earlier = [=](const Pool& pool) { return pool.end <= from; };
-    int32_t k = std::partition_point(pools.begin(), pools.end(), earlier) - pools.begin();
-    for (; k < count && pools[k].end <= to; ++k) {
-      const int64_t begin = k ? pools[k - 1].end : 0, end = pools[k].end;
+    int32_t k = std::upper_bound(pools.begin(), pools.end(), from) - pools.begin();
+    for (; k < count && pools[k] <= to; ++k) {
+      const int64_t begin = k ? pools[k - 1] : 0, end = pools[k];
       double mean = levels[begin], excess = 0;  // levels already tied stay put to the last bit
-      for (int64_t i = begin + 1; i < end; ++i) excess += weights[i] * (levels[i] - mean);
-      mean += excess / pools[k].weight;
+      double weight = weights[begin];
+      for (int64_t i = begin + 1; i < end; ++i) {
+        excess += weights[i] * (levels[i] - mean);
+        weight += weights[i];
+      }
+      mean += excess / weight;
       pooled.levels[k] = mean;
       double slope = 0, ground = 0, gained = 0;
       for (int64_t i = begin; i < end; ++i) {

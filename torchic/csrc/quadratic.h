@@ -8,7 +8,6 @@
 #include <vector>
 
 #include "buffer.h"
-#include "pava.h"
 
 namespace torchic {
 
@@ -16,6 +15,9 @@ struct Edge {
   int32_t lower, upper;
   double coupling;
 };
+
+// Where each pool of neighbouring levels ends; it starts where the one before it ends.
+using Pools = Buffer<int64_t>;
 
 struct Quadratic {
   // Each level has a cell of 3 + p numbers: the gradient, the diagonal without the Laplacian, the
@@ -30,7 +32,7 @@ struct Quadratic {
 
   // Writes into `pooled` the model in which the levels of each pool move as one, expanded about
   // their weighted mean.
-  void pool(const Buffer<Pool>& pools, const double* weights, Quadratic& pooled) const;
+  void pool(const Pools& pools, const double* weights, Quadratic& pooled) const;
 
   int64_t p = 0;
   Buffer<double> levels;        // the point of expansion

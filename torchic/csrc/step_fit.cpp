@@ -4,6 +4,7 @@
 #include <cmath>
 
 #include "em.h"
+#include "parallel.h"
 #include "step_likelihood.h"
 #include "step_search.h"
 
@@ -94,18 +95,25 @@ class StepFit {
   // The share of the way to a proposal over which no row loses nearly all of its probability.
   double room(const Proposal& proposal) const {
     const double *from = model_.levels.data(), *to = proposal.levels.data();
-    double length = 1;
-    const auto keep_open = [&](double before, double after) {
-      if (after < 0.01 * before) length = std::min(length, 0.9 * before / (before - after));
+    const auto share = [](double before, double after) {
+      return after < 0.01 * before ? 0.9 * before / (before - after) : 1.0;
     };
-    for (const Edge& edge : model_.edges) {
-      keep_open(from[edge.upper] - from[edge.lower], to[edge.upper] - to[edge.lower]);
-    }
+    const Partition split(model_.edges.size(), 1 << 12);
+    std::vector<double> shares(split.parts());
+    split.for_each([&](int64_t part, int64_t begin, int64_t end) {
+      double least = 1;
+      for (int64_t e = begin; e < end; ++e) {
+        const int32_t lower = model_.edges[e].lower, upper = model_.edges[e].upper;
+        least = std::min(least, share(from[upper] - from[lower], to[upper] - to[lower]));
+      }
+      shares[part] = least;
+    });
+    double length = *std::min_element(shares.begin(), shares.end());
     for (int64_t s = 0; link_ == Link::kIdentity && s < rows_.n_strata(); ++s) {
       const int64_t first = rows_.strata[s], last = rows_.strata[s + 1] - 1;
       if (first > last) continue;
-      keep_open(from[first], to[first]);
-      keep_open(1 - from[last], 1 - to[last]);
+      length =
+          std::min({length, share(from[first], to[first]), share(1 - from[last], 1 - to[last])});
     }
     return length;
   }

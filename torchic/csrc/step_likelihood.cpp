@@ -85,7 +85,32 @@ void add_slice(const StepRows& rows, const StepRows::Slice& slice, const double*
   });
 }
 
+template <class G>
+RowTerms<double> row_terms(double lower, double upper, double eta) {
+  if (!(lower < upper) || (lower == -kInf && upper == kInf)) return {};
+  if (lower == -kInf) return G::below(upper + eta);
+  if (upper == kInf) return G::above(lower + eta);
+  return G::between(lower + eta, upper + eta, upper - lower);
+}
+
 }  // namespace
+
+void step_terms(const IntervalRanges& ranges, const double* baseline, const double* eta,
+                int64_t size, Link link, double* terms) {
+  std::vector<double> below(ranges.n_intervals() + 1);
+  std::copy_n(baseline, ranges.n_intervals(), below.begin() + 1);
+  for (int64_t s = 0; s < ranges.n_strata; ++s) below[ranges.bounds[s]] = -kInf;
+  const auto of_row = link == Link::kHazards ? row_terms<HazardsLink> : row_terms<OddsLink>;
+  Partition(size, 1 << 12).for_each([&](int64_t, int64_t begin, int64_t end) {
+    for (int64_t i = begin; i < end; ++i) {
+      const RowTerms<double> row = of_row(below[ranges.first[i]], baseline[ranges.last[i]], eta[i]);
+      const bool possible = std::isfinite(row.value);
+      terms[i] = possible ? row.value : 0;
+      terms[size + i] = possible ? row.lower.slope : 0;
+      terms[2 * size + i] = possible ? row.upper.slope : 0;
+    }
+  });
+}
 
 double StepLikelihood::expand(const double* coef, Quadratic& model) {
   const int64_t p = model.p = rows_.design.p();

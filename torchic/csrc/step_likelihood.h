@@ -22,4 +22,10 @@ class StepLikelihood {
   Buffer<End<double>> upper_ends_;  // of the edges, whose upper level may be another thread's
 };
 
+// For the caller's rows under a fitted `baseline` [intervals], fills terms[3 x size] with each
+// row's log-likelihood and its derivatives in the lower and the upper level. An impossible row gets
+// zeros.
+void step_terms(const IntervalRanges& ranges, const double* baseline, const double* eta,
+                int64_t size, Link link, double* terms);
+
 }  // namespace torchic

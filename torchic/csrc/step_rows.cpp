@@ -105,7 +105,8 @@ void StepRows::lay_out(const Covariates& covariates) {
   upper.resize(size);
   weight.resize(size);
   design.resize(covariates, size);
-  const bool merge = covariates.p == 0 && !covariates.offset;
+  // Merging pays where many rows share a level, or have nothing else to tell them apart.
+  const bool merge = start[3 * levels] > 8 * levels || (covariates.p == 0 && !covariates.offset);
   std::vector<double> slice_weight(slices.size());
   for_each_task(slices.size(), [&](int64_t k) {
     double sum = 0;
@@ -119,20 +120,23 @@ void StepRows::lay_out(const Covariates& covariates) {
         weight[at] = w;
         design.copy_row(covariates, row.row, at++);
       };
-      constexpr int kRecent = 512;  // where the latest row with each upper level went
-      int64_t recent[kRecent];
-      if (merge) std::fill_n(recent, kRecent, at);
+      constexpr int kRecent = 512;
+      struct {
+        int32_t at, row;
+      } recent[kRecent];  // the latest row with each hash, and where it went
+      for (int h = 0; merge && h < kRecent; ++h) recent[h].at = -1;
       for (int64_t i = 0; i < run.size; ++i) {
         const Placed& row = source[i];
         const double w = covariates.weight(row.row);
         sum += w;
         if (merge) {
-          int64_t& twin = recent[row.upper & (kRecent - 1)];
-          if (twin < at && lower[twin] == row.lower && upper[twin] == row.upper) {
-            weight[twin] += w;
+          auto& twin = recent[(row.upper + covariates.hash(row.row)) % kRecent];
+          if (twin.at >= 0 && lower[twin.at] == row.lower && upper[twin.at] == row.upper &&
+              covariates.same(twin.row, row.row)) {
+            weight[twin.at] += w;
             continue;
           }
-          twin = at;
+          twin = {static_cast<int32_t>(at), row.row};
         }
         append(row, w);
       }

@@ -36,8 +36,7 @@ struct StepRows {
     int64_t edge_begin;  // kBetween rows in earlier slices
   };
 
-  // Drops rows without weight, and the intervals that only they set apart. Without covariates or
-  // offset, equal rows are merged.
+  // Drops rows without weight, and the intervals that only they set apart. Merges equal rows.
   StepRows(const IntervalRanges& ranges, const Covariates& covariates);
 
   int64_t n_levels() const { return strata.back(); }

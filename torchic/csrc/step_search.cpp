@@ -2,9 +2,11 @@
 
 #include <algorithm>
 #include <cmath>
+#include <numeric>
 
 #include "dense.h"
 #include "parallel.h"
+#include "pava.h"
 
 namespace torchic {
 namespace {
@@ -15,25 +17,22 @@ constexpr int kMaxRounds = 12;
 }  // namespace
 
 // PAVA of targets_ with weights_, stratum by stratum.
-void StepSearch::find_pools(const Quadratic& model) {
-  pools_.clear();
-  pools_.reserve(model.size());
+void StepSearch::project(const Quadratic& model, Buffer<double>& fitted) const {
+  fitted.resize(model.size());
   for (size_t s = 0; s + 1 < model.strata.size(); ++s) {
-    pool_violators(targets_.data(), weights_.data(), model.strata[s], model.strata[s + 1], pools_);
+    const int64_t begin = model.strata[s], size = model.strata[s + 1] - begin;
+    pava(targets_.data() + begin, weights_.data() + begin, size, fitted.data() + begin);
   }
 }
 
-// Pools just the neighbours whose targets cross. PAVA would take in their neighbours too, and so
-// close the small gaps that exact times need.
-void StepSearch::tie_crossings() {
-  pools_.resize(pooled_.size());
+// Pools the neighbours whose values tie or cross.
+void StepSearch::find_pools(const Quadratic& model, const Buffer<double>& values) {
+  pools_.resize(model.size() + 1);
   int64_t count = 0;
-  for (size_t s = 0; s + 1 < pooled_.strata.size(); ++s) {
-    double weight = 0;
-    for (int64_t k = pooled_.strata[s], end = pooled_.strata[s + 1]; k < end; ++k) {
-      weight += weights_[k];
-      if (k + 1 < end && targets_[k] >= targets_[k + 1]) continue;
-      pools_[count++] = {targets_[k], std::exchange(weight, 0), k + 1};
+  for (size_t s = 0; s + 1 < model.strata.size(); ++s) {
+    for (int64_t k = model.strata[s] + 1, end = model.strata[s + 1]; k <= end; ++k) {
+      pools_[count] = k;
+      count += k == end || !(values[k - 1] >= values[k]);
     }
   }
   pools_.resize(count);
@@ -111,37 +110,37 @@ void StepSearch::propose(const Quadratic& model, double tolerance) {
       targets_[i] = model.levels[i] + slope / weights_[i];
     }
   });
-  find_pools(model);
-  icm.levels.resize(size);
+  project(model, icm.levels);
   icm.coef_step.assign(model.p, 0.0);
-  icm.gain = 0;
-  ends_.resize(pools_.size());
-  for (int64_t k = 0, i = 0; i < size; ++k) {
-    for (ends_[k] = pools_[k].end; i < ends_[k]; ++i) {
-      const double step = (icm.levels[i] = pools_[k].mean) - model.levels[i];
-      icm.gain += step * (model.cell(i)[Quadratic::kSlope] - 0.5 * weights_[i] * step);
+  std::vector<double> gains(split.parts());
+  split.for_each([&](int64_t part, int64_t begin, int64_t end) {
+    double gain = 0;
+    for (int64_t i = begin; i < end; ++i) {
+      const double step = icm.levels[i] - model.levels[i];
+      gain += step * (model.cell(i)[Quadratic::kSlope] - 0.5 * weights_[i] * step);
     }
-  }
+    gains[part] = gain;
+  });
+  icm.gain = std::accumulate(gains.begin(), gains.end(), 0.0);
 
+  find_pools(model, icm.levels);
+  ends_ = pools_;
   model.pool(pools_, weights_.data(), pooled_);
   for (int round = 1;; ++round) {
     solve(tolerance);
-    if (round < kMaxRounds) {
-      tie_crossings();
-    } else {
-      find_pools(pooled_);
-    }
+    // Only the pools that cross are tied. PAVA would take in their neighbours too, and so close
+    // the small gaps that exact times need.
+    find_pools(pooled_, targets_);
     if (static_cast<int64_t>(pools_.size()) == pooled_.size()) break;
-    for (size_t k = 0; k < pools_.size(); ++k) ends_[k] = ends_[pools_[k].end - 1];
-    ends_.resize(pools_.size());
-    pooled_.pool(pools_, weights_.data(), spare_);
-    std::swap(pooled_, spare_);
-    if (round == kMaxRounds) {  // settle for the projection of the last step
-      targets_.resize(pools_.size());
-      for (size_t k = 0; k < pools_.size(); ++k) targets_[k] = pools_[k].mean;
-      solved_to_ = 1;
+    if (round == kMaxRounds) {  // settle for the projection after all
+      Buffer<double> projected;
+      project(pooled_, projected);
+      targets_ = projected;
       break;
     }
+    for (size_t k = 0; k < pools_.size(); ++k) ends_[k] = ends_[pools_[k] - 1];
+    pooled_.pool(pools_, weights_.data(), spare_);
+    std::swap(pooled_, spare_);
   }
   newton.levels.resize(size);
   spread_targets();

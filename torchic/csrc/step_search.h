@@ -8,7 +8,6 @@
 #include <vector>
 
 #include "laplacian.h"
-#include "pava.h"
 #include "quadratic.h"
 
 namespace torchic {
@@ -34,16 +33,16 @@ class StepSearch {
   Proposal icm, newton;
 
  private:
-  void find_pools(const Quadratic& model);
-  void tie_crossings();
+  void project(const Quadratic& model, Buffer<double>& fitted) const;
+  void find_pools(const Quadratic& model, const Buffer<double>& values);
   void solve(double tolerance);
   void spread_targets();
 
   Quadratic pooled_, spare_;
   LaplacianSolver solver_;
   Buffer<double> targets_, weights_;
-  Buffer<Pool> pools_;
-  Buffer<int64_t> ends_;  // of the pools of `pooled_`, in the model's levels
+  Pools pools_;
+  Pools ends_;  // of the pools of `pooled_`, in the model's levels
   std::vector<double> information_;
   double solved_to_ = 0;
 };

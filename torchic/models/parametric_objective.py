@@ -1,7 +1,7 @@
 """The parametric log-likelihood of a batch of fits, differentiated by autograd on any device."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -41,6 +41,9 @@ class ParametricObjective(Objective):
     weights: Tensor  # [B, n]
     centre: Tensor  # [B, p]
     units: Callable[[Tensor], Tensor]
+
+    def select(self, fits: Tensor) -> "ParametricObjective":
+        return replace(self, weights=self.weights[fits], centre=self.centre[fits])
 
     def _per_row(self, point: Tensor) -> tuple[Tensor, Tensor]:
         """Each row's copy of its baseline parameters and eta [B, n, k + 1], and z [B, n, p]."""

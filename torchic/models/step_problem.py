@@ -1,7 +1,5 @@
 """Fits of the NPMLE and of the semi-parametric models."""
 
-import math
-
 import torch
 from torch import Tensor
 
@@ -9,7 +7,8 @@ from torchic.models.problem import SINGULAR, Problem, Solution, unidentifiable, 
 from torchic.models.results import StepBatchFit
 from torchic.models.step_baseline import Steps
 from torchic.ops.arrow import floored_inverse
-from torchic.ops.links import IDENTITY, Ends, Link
+from torchic.ops.links import IDENTITY, Link
+from torchic.ops.native import matmul
 from torchic.ops.steps import StepData
 from torchic.ops.turnbull import TurnbullIntervals, stratified_intervals
 from torchic.rows import Rows
@@ -87,14 +86,10 @@ class StepProblem(TurnbullProblem):
             return data.x
         weights, centre, _ = self.weighting(None)
         fits = data.fit(weights, centre, start=solution.details, with_adjustment=True)
-        above, adjustment = fits.levels[0], fits.adjustment[0].T
-        bottom = self.bounds[:-1][self.bounds.diff() > 0]
-        below = above.roll(1).index_fill(0, bottom, -math.inf)
-        eta = data.x @ fits.coef[0] + (0 if data.offset is None else data.offset)
-        slopes = self.link.slopes(Ends.between(below[first], above[last], eta))
-        scores = torch.addcmul(
-            slopes.lower[:, None] * (data.x - adjustment.roll(1, 0)[first]),
-            slopes.upper[:, None],
-            data.x - adjustment[last],
+        adjustment = fits.adjustment[0].T
+        eta = matmul(data.x, fits.coef[0]) + (0 if data.offset is None else data.offset)
+        _, lower, upper = data.terms(fits.levels[0], eta)[:, :, None]
+        scores = lower * (data.x - adjustment.roll(1, 0)[first]) + upper * (
+            data.x - adjustment[last]
         )
-        return scores @ self._inverse_information(solution) @ self.transform.T
+        return matmul(scores, self._inverse_information(solution) @ self.transform.T)

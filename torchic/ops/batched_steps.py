@@ -3,6 +3,7 @@
 The twin of csrc/step_search.h and csrc/quadratic.h, which explain the method.
 """
 
+import copy
 from typing import NamedTuple
 
 import torch
@@ -14,7 +15,7 @@ from torchic.ops.laplacian import Laplacian
 from torchic.ops.links import Identity, Link
 from torchic.ops.lockstep import Objective, Proposal
 from torchic.ops.outcome import GAP_PER_WEIGHT
-from torchic.ops.segments import run_numbers, segment_sum, shifted, take
+from torchic.ops.segments import segment_sum, shifted, take
 from torchic.ops.step_layout import StepLayout
 
 REACH = 8.0  # the longest step of a level in which the likelihood is nearly linear
@@ -42,13 +43,8 @@ class Quadratic(NamedTuple):
         diagonal = self.matrix.ground + self.matrix.degree()
         return diagonal.maximum(self.slope.abs() / REACH).clamp(min=1e-200)
 
-    def project(self, target: Tensor) -> tuple[Tensor, Tensor]:
-        """The nearest ordered levels, and the pool that each belongs to."""
-        fitted = batched_pava(target, self.weights(), self.segments)
-        return fitted, run_numbers(fitted, self.segments != shifted(self.segments, 1))
-
     def crossings(self, target: Tensor) -> Tensor:
-        """Pools of just the neighbours whose targets cross."""
+        """Pools of just the neighbours whose targets tie or cross."""
         starts = (target > shifted(target, 1)) | (self.segments != shifted(self.segments, 1, -1))
         return starts.cumsum(1) - 1
 
@@ -110,7 +106,15 @@ class StepObjective(Objective):
         self.layout, self.wide, self.link, self.offset = layout, wide, link, offset
         self.x = x.mT - centre.unsqueeze(2)  # [B, p, n]
         self.damping = torch.zeros_like(layout.weights.sum(1))  # as in csrc/step_fit.cpp
-        self.tolerance = GAP_PER_WEIGHT * layout.weights.sum(1)
+
+    def select(self, fits: Tensor) -> "StepObjective":
+        part = copy.copy(self)
+        part.layout, part.x, part.damping = (
+            self.layout.select(fits),
+            self.x[fits],
+            self.damping[fits],
+        )
+        return part
 
     def split(self, point: Tensor) -> tuple[Tensor, Tensor]:
         levels, coef = point.split([self.layout.m, self.x.shape[1]], 1)
@@ -160,30 +164,32 @@ class StepObjective(Objective):
         ground = model.matrix.ground + (damping * total / self.layout.m).unsqueeze(1)
         model = model._replace(matrix=model.matrix._replace(ground=ground))
         weights = model.weights()
-        icm, pool = model.project(model.levels + model.slope / weights)
+        icm = batched_pava(model.levels + model.slope / weights, weights, model.segments)
+        pool = model.crossings(icm)
         moves = icm - model.levels
         icm_gain = (moves * (model.slope - weights * moves / 2)).sum(1)
 
         pooled = model.pooled(pool)
         newton = pooled.newton(2 + 3 * effort)
-        for _ in range(effort):
+        for _ in range(effort - 1):
             ties = pooled.crossings(newton.levels)
             pooled, pool = pooled.pooled(ties), take(ties, pool)
             newton = pooled.newton(2 + 3 * effort)
-        fitted, _ = pooled.project(newton.levels)
-        crossed = (fitted != newton.levels).any(1)
+        follows = pooled.segments == shifted(pooled.segments, 1, -1)
+        crossed = (follows & (newton.levels < shifted(newton.levels, 1))).any(1)
 
         gap = newton.gain.abs().maximum(icm_gain)
-        promising = (newton.gain >= 0.1 * icm_gain) | (gap <= self.tolerance)
-        levels = take(fitted, pool).where(promising.unsqueeze(1), icm)
-        coef_step = newton.coef_step * promising.unsqueeze(1)
+        promising = (newton.gain >= 0.1 * icm_gain) | (gap <= GAP_PER_WEIGHT * total)
+        usable = promising & ~crossed  # if not, the next round has the effort to untangle it
+        levels = take(newton.levels, pool).where(usable.unsqueeze(1), icm)
+        coef_step = newton.coef_step * usable.unsqueeze(1)
         room = self._room(model.levels, levels).minimum(REACH / largest(coef_step))
         eased = (damping / 4).where(damping > 1e-4, 0.0)
         self.damping = eased.where(promising | value.isnan(), (8 * damping).clamp(1e-3, 1e3))
         return Proposal(
             value,
             torch.cat([levels, self.split(point)[1] + coef_step], 1),
-            newton.gain.where(promising, icm_gain),
+            newton.gain.where(usable, icm_gain),
             gap + total * (damping > 0),
             largest(newton.coef_step),
             room,
@@ -196,7 +202,7 @@ class StepObjective(Objective):
     def information(self, point: Tensor) -> Tensor:
         """The profile information [B, p, p] at a maximum."""
         _, model = self.expand(point)
-        pooled, iterations = model.pooled(model.project(model.levels)[1]), 8
+        pooled, iterations = model.pooled(model.crossings(model.levels)), 8
         while ((newton := pooled.newton(iterations)).shrunk > 1e-14).any() and iterations < 4096:
             iterations *= 4
         return newton.information

@@ -31,6 +31,10 @@ class Objective:
         """``effort`` scales the fixed number of inner iterations."""
         raise NotImplementedError
 
+    def select(self, fits: Tensor) -> "Objective":
+        """The objective of some of the batch. A single fit never needs it."""
+        raise NotImplementedError
+
     def mend(self, point: Tensor) -> Tensor:
         """A point that is no worse, for the fits whose step was cut short."""
         return point
@@ -49,6 +53,14 @@ class State(NamedTuple):
         zero, count = start.new_zeros(len(start)), start.new_zeros(len(start), dtype=torch.int64)
         proposal = Proposal(zero - math.inf, start, zero, zero + math.inf, zero, zero, zero > 0)
         return cls(start, proposal, zero + 1, count, count - 1, count + rule.RUNNING)
+
+
+def _select(state: State, fits: Tensor) -> State:
+    point, proposal, *rest = state
+    proposal = Proposal(*(part.index_select(0, fits) for part in proposal))
+    return State(
+        point.index_select(0, fits), proposal, *(part.index_select(0, fits) for part in rest)
+    )
 
 
 def _choose(mask: Tensor, new: Tensor, old: Tensor) -> Tensor:
@@ -82,11 +94,28 @@ def advance(objective: Objective, state: State, weight: Tensor, effort: int) -> 
 
 def maximise(objective: Objective, start: Tensor, weight: Tensor) -> tuple[Tensor, Outcome]:
     """The maxima [B, P] from ``start``, with one host synchronisation between rounds."""
-    state, effort, running = State.at(start), 1, True
-    while running:
+    state, effort, fits = State.at(start), 1, torch.arange(len(start), device=start.device)
+    finished = []
+    while len(fits):
         state = advance(objective, state, weight, effort)
         active = state.status == rule.RUNNING
-        running, starved = torch.stack([active, active & state.proposal.starved]).any(1).tolist()
-        effort = min(effort + starved, 12)
-    last = state.proposal
-    return state.point, Outcome(last.value, last.gap, state.iterations.clamp(min=0), state.status)
+        running, starved = torch.stack([active, active & state.proposal.starved]).sum(1).tolist()
+        effort = min(effort + 1, 12) if starved else max(effort - 1, 1)
+        if running <= len(fits) // 2:  # set the finished fits aside
+            kept, done = active.argsort(descending=True, stable=True).split(
+                [running, len(fits) - running]
+            )
+            point, last, *_, iterations, status = _select(state, done)
+            finished.append(
+                (fits[done], point, last.value, last.gap, iterations.clamp(min=0), status)
+            )
+            if running:
+                objective, state, weight = (
+                    objective.select(kept),
+                    _select(state, kept),
+                    weight[kept],
+                )
+            fits = fits[kept]
+    fits, *results = map(torch.cat, zip(*finished, strict=True))
+    point, *outcome = (part[fits.argsort()] for part in results)
+    return point, Outcome(*outcome)

@@ -21,7 +21,9 @@ kernels = torch.ops.torchic
 
 def dense(tensor: Tensor | None) -> Any:
     """As the kernels take it."""
-    return None if tensor is None else tensor.detach().cpu().contiguous()
+    if tensor is None or (tensor.is_cpu and tensor.is_contiguous() and not tensor.requires_grad):
+        return tensor
+    return tensor.detach().cpu().contiguous()
 
 
 def uses_kernels(backend: str, device: torch.device) -> bool:
@@ -59,6 +61,13 @@ def _(left: Tensor, right: Tensor, strata: Any, n_strata: int, *closed: bool) ->
 @torch.library.register_fake("torchic::pava")
 def _(y: Tensor, weights: Tensor | None) -> Tensor:
     return y.new_empty(y.shape)
+
+
+@torch.library.register_fake("torchic::step_terms")
+def _(
+    first: Tensor, last: Tensor, bounds: Tensor, baseline: Tensor, eta: Tensor, link: int
+) -> Tensor:
+    return eta.new_empty(3, eta.shape[0])
 
 
 @torch.library.register_fake("torchic::fit_steps")

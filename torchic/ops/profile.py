@@ -1,6 +1,5 @@
 """The log-likelihood of scores, maximised over a step baseline."""
 
-import math
 from typing import Any
 
 import torch
@@ -8,11 +7,19 @@ from torch import Tensor, nn
 
 from torchic.errors import DataError, check_choice, warn
 from torchic.ops.first_order import first_order
-from torchic.ops.links import LINKS, Ends
+from torchic.ops.links import LINKS
 from torchic.ops.outcome import CONVERGED
 from torchic.ops.steps import StepData
 from torchic.ops.turnbull import CLOSED, stratified_intervals
-from torchic.rows import Names, as_tensor, as_vector, check_finite, make_rows, working_type
+from torchic.rows import (
+    Names,
+    as_tensor,
+    as_vector,
+    check_finite,
+    has_values,
+    make_rows,
+    working_type,
+)
 
 # One opaque operator, so that torch.compile need not trace the checks or the solver.
 torch.library.define(
@@ -22,7 +29,6 @@ torch.library.define(
 )
 
 
-@torch.library.impl("torchic::profile_terms", "default")
 def _profile_terms(
     score: Tensor,
     left: Tensor,
@@ -49,22 +55,20 @@ def _profile_terms(
         n_strata=n_strata,
         names=names,
         dtype=torch.float64,
-    ).map(Tensor.cpu)
+    )
+    rows = rows if rows.left.is_cpu else rows.map(Tensor.cpu)
     found, bounds = stratified_intervals(rows, n_strata, closed)
-    eta = form.sign * score.detach().cpu().double()
-    eta = eta - eta.median()
+    eta = score.detach().to("cpu", torch.float64)
+    eta = form.sign * (eta - eta.median())
     data = StepData(found.first, found.last, bounds, len(found.upper), form, rows.subjects.x, eta)
     fits = data.fit(None if rows.weights is None else rows.weights[None])
-    if fits.outcome.status != CONVERGED:
+    if fits.outcome.status.item() != CONVERGED:
         warn("The baseline of the profile likelihood did not converge; are the scores vast?")
-    above = fits.levels[0]
-    below = above.roll(1).index_fill(0, bounds[:-1], -math.inf)
-    ends = Ends.between(below[found.first], above[found.last], eta)
-    slopes = form.slopes(ends)
-    terms = form.log_interval(ends), form.sign * (slopes.lower + slopes.upper)
-    # A row without weight may be impossible under the baseline of the others.
-    value, slope = (part.nan_to_num(0, 0, 0).to(score) for part in terms)
-    return value, slope
+    value, lower, upper = data.terms(fits.levels[0], eta).unbind()
+    return value.to(score, copy=True), (form.sign * (lower + upper)).to(score)
+
+
+torch.library.impl("torchic::profile_terms", "default", _profile_terms)
 
 
 @torch.library.register_fake("torchic::profile_terms")
@@ -76,12 +80,12 @@ class _Profile(torch.autograd.Function):
     """By the envelope theorem, the gradient is the partial derivative at the fitted baseline."""
 
     @staticmethod
-    def forward(score: Tensor, weights: Tensor | None, value: Tensor, slope: Tensor) -> Tensor:
+    def forward(ctx: Any, score: Tensor, weights: Tensor | None, *rest: Any) -> Tensor:
+        left, right, *options = rest
+        terms = _profile_terms if has_values(score) else torch.ops.torchic.profile_terms
+        value, slope = terms(score, left, right, weights, *options)
+        ctx.save_for_backward(score, weights, value, slope)
         return (value if weights is None else weights * value).sum()
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        ctx.save_for_backward(*inputs)
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
@@ -90,7 +94,7 @@ class _Profile(torch.autograd.Function):
         found = [
             first_order(grad * part, "The profile likelihood", score, weights) for part in gradients
         ]
-        return *found, *[None] * (4 - len(found))
+        return *found, *[None] * (7 - len(found))
 
 
 def profile_log_likelihood(
@@ -120,10 +124,7 @@ def profile_log_likelihood(
         weights = as_vector(weights, "weights", left.shape[0]).to(device, dtype)
     strata = None if strata is None else as_tensor(strata, "strata")
     right = as_tensor(right, "right")
-    score = score.to(dtype)
-    with torch.no_grad():
-        terms = torch.ops.torchic.profile_terms(score, left, right, weights, strata, link, closed)
-    return _Profile.apply(score, weights, *terms)
+    return _Profile.apply(score.to(dtype), weights, left, right, strata, link, closed)
 
 
 class ProfileLoss(nn.Module):

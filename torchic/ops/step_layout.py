@@ -3,6 +3,8 @@
 Each replicate keeps the intervals that its own weighted rows need, packed at the front of m slots.
 """
 
+import copy
+
 import torch
 from torch import Tensor
 
@@ -40,6 +42,13 @@ class StepLayout:
         self.has_lower = (below >= 0) & take(self.free, self.lower) & (weights > 0)
         self.has_upper = take(self.free, self.upper) & (weights > 0)
         self.weights = weights * (self.has_lower | self.has_upper)
+
+    def select(self, fits: Tensor) -> "StepLayout":
+        part = copy.copy(self)
+        for name, value in vars(self).items():
+            if isinstance(value, Tensor) and value.ndim == 2:
+                setattr(part, name, value[fits])
+        return part
 
     def ends(self, levels: Tensor, eta: Tensor | float = 0.0) -> Ends:
         lower, upper = take(levels, self.lower), take(levels, self.upper)

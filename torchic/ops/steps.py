@@ -1,6 +1,6 @@
 """Fits of step baselines, on the C++ kernel or on its tensor twin."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -11,6 +11,7 @@ from torchic.ops.links import Link
 from torchic.ops.lockstep import maximise
 from torchic.ops.native import dense, kernels, uses_kernels
 from torchic.ops.outcome import Outcome
+from torchic.ops.segments import segment_sum
 from torchic.ops.step_layout import StepLayout
 
 
@@ -47,8 +48,10 @@ class StepData:
         if centre is None:
             centre = self.x.new_zeros(1 if weights is None else len(weights), self.x.shape[1])
         if not uses_kernels(backend, self.x.device):
-            ones = self.x.new_ones(1, len(self.x))
-            return self._fit_with_tensors(ones if weights is None else weights, centre, start)
+            data, weights = self._merged(
+                self.x.new_ones(1, len(self.x)) if weights is None else weights
+            )
+            return data._fit_with_tensors(weights, centre, start)
         levels, coef, information, adjustment, table = kernels.fit_steps(
             *map(dense, (self.first, self.last, self.bounds)),
             self.m,
@@ -58,6 +61,24 @@ class StepData:
             with_adjustment,
         )
         return StepFits(levels, coef, information, adjustment, Outcome.from_table(table))
+
+    def terms(self, levels: Tensor, eta: Tensor) -> Tensor:
+        """[3, n]: each row's log-likelihood, and its derivatives in its lower and upper level.
+
+        A row that the levels make impossible, as one without weight may be, has zeros.
+        """
+        parts = self.first, self.last, self.bounds, levels, eta
+        return kernels.step_terms(*map(dense, parts), self.link.code)
+
+    def _merged(self, weights: Tensor) -> tuple["StepData", Tensor]:
+        """With equal rows as one."""
+        offset = torch.zeros_like(self.first) if self.offset is None else self.offset
+        table, row = torch.column_stack([self.first, self.last, offset, self.x]).unique(
+            dim=0, return_inverse=True
+        )
+        first, last, offset = table[:, 0].long(), table[:, 1].long(), table[:, 2]
+        data = replace(self, first=first, last=last, x=table[:, 3:], offset=offset)
+        return data, segment_sum(weights, row, len(table))
 
     def _fit_with_tensors(
         self, weights: Tensor, centre: Tensor, start: StepFits | None

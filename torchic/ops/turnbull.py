@@ -34,7 +34,9 @@ def stratified_intervals(
     check_choice("closed", closed, CLOSED)
     parts = map(dense, (rows.left, rows.right, rows.subjects.strata))
     found = kernels.turnbull(*parts, n_strata, *CLOSED[closed])
-    *intervals, bounds = (part.to(rows.left.device) for part in found)
+    *intervals, bounds = (
+        found if rows.left.is_cpu else (part.to(rows.left.device) for part in found)
+    )
     return TurnbullIntervals(*intervals), bounds
 
 

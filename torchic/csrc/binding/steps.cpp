@@ -2,6 +2,7 @@
 #include "../parallel.h"
 #include "../pava.h"
 #include "../step_fit.h"
+#include "../step_likelihood.h"
 #include "../turnbull.h"
 #include "tensors.h"
 
@@ -98,12 +99,25 @@ FiveTensors fit_steps_op(const Tensor& first, const Tensor& last, const Tensor& 
   return {baseline.tensor, coef.tensor, information.tensor, adjustment.tensor, outcomes.tensor};
 }
 
+Tensor step_terms_op(const Tensor& first, const Tensor& last, const Tensor& bounds,
+                     const Tensor& baseline, const Tensor& eta, int64_t link) {
+  const int64_t n = extent(eta, 0, "eta"), m = extent(baseline, 0, "baseline");
+  const Output<double> terms({3, n});
+  step_terms(read_ranges(first, last, bounds, n, m), read<double>(baseline, {m}, "baseline"),
+             read<double>(eta, {n}, "eta"), n,
+             read_option(link, Link::kHazards, Link::kOdds, "link"), terms.data);
+  return terms.tensor;
+}
+
 }  // namespace
 
 STABLE_TORCH_LIBRARY_FRAGMENT(torchic, m) {
   m.def(
       "turnbull(Tensor left, Tensor right, Tensor? strata, int n_strata, bool left_closed, "
       "bool right_closed) -> (Tensor, Tensor, Tensor, Tensor, Tensor)");
+  m.def(
+      "step_terms(Tensor first, Tensor last, Tensor bounds, Tensor baseline, Tensor eta, int link) "
+      "-> Tensor");
   m.def("pava(Tensor y, Tensor? weights) -> Tensor");
   m.def(
       "fit_steps(Tensor first, Tensor last, Tensor bounds, int n_intervals, Tensor x, "
@@ -113,6 +127,7 @@ STABLE_TORCH_LIBRARY_FRAGMENT(torchic, m) {
 
 STABLE_TORCH_LIBRARY_IMPL(torchic, CPU, m) {
   m.impl("turnbull", TORCH_BOX(&turnbull_op));
+  m.impl("step_terms", TORCH_BOX(&step_terms_op));
   m.impl("pava", TORCH_BOX(&pava_op));
   m.impl("fit_steps", TORCH_BOX(&fit_steps_op));
 }
