@@ -14,6 +14,9 @@
 
 namespace torchic {
 
+// How many rows ahead a loop asks for memory that it reads out of order.
+constexpr int64_t kAhead = 16;
+
 inline void prefer_huge_pages([[maybe_unused]] void* data, [[maybe_unused]] size_t bytes) {
 #ifdef MADV_HUGEPAGE
   constexpr uintptr_t kPage = 4096;

@@ -76,12 +76,10 @@ void em_step(const StepRows& rows, double* cdf) {
       flow[rows.lower[i]].change += ending[slice.edge_begin + e] = share;
     }
   });
-  for (const StepRows::Slice& slice : rows.slices) {
-    const StepRows::Run between = slice.runs[kBetween];
-    for (int64_t e = 0; e < between.size; ++e) {
-      flow[rows.upper[between.begin + e]].change -= ending[slice.edge_begin + e];
-    }
-  }
+  for_each_task(rows.slices.size(), [&](int64_t k) {
+    rows.for_each_edge_into(k,
+                            [&](int64_t e, int64_t i) { flow[rows.upper[i]].change -= ending[e]; });
+  });
   for (int64_t s = 0; s < rows.n_strata(); ++s) {
     const int64_t begin = rows.strata[s], end = rows.strata[s + 1];
     double cover = 0, previous = 0, sum = 0;

@@ -5,24 +5,6 @@
 #include "parallel.h"
 
 namespace torchic {
-namespace {
-
-// Adds up the edges that join the same two pools, when there are few pools.
-void merge_parallel_edges(Quadratic& model) {
-  const int64_t size = model.size();
-  if (size * size > 4 * static_cast<int64_t>(model.edges.size())) return;
-  std::vector<double> table(size * size);
-  for (const Edge& edge : model.edges) table[edge.lower * size + edge.upper] += edge.coupling;
-  model.edges.clear();
-  for (int32_t i = 0; i < size; ++i) {
-    for (int32_t j = i + 1; j < size; ++j) {
-      if (table[i * size + j] != 0) model.edges.push_back({i, j, table[i * size + j]});
-    }
-  }
-}
-
-}  // namespace
-
 void Quadratic::pool(const Pools& pools, const double* weights, Quadratic& pooled) const {
   const int64_t count = pools.size();
   pooled.p = p;
@@ -83,27 +65,57 @@ void Quadratic::pool(const Pools& pools, const double* weights, Quadratic& poole
     pooled.gain += change[p];
   }
 
-  pooled.edges.resize(edges.size());
-  int64_t kept = 0;
-  double stretched = 0;
-  for (const Edge& edge : edges) {
-    const Move &lower = moves[edge.lower], &upper = moves[edge.upper];
-    const double stretch = upper.shift - lower.shift, pull = edge.coupling * stretch;
-    if (stretch != 0) {
-      stretched += pull * stretch;
-      pooled.cell(lower.pool)[kSlope] += pull;
-      pooled.cell(upper.pool)[kSlope] -= pull;
+  pooled.take_edges(edges);
+}
+
+// Renames the edges' ends by moves_, and adds the terms of stretching them. Edges that join the
+// same two pools lie close together, so a small table of recent ones finds nearly all to merge.
+void Quadratic::take_edges(const Buffer<Edge>& source) {
+  edges.resize(source.size());
+  pulls_.resize(source.size());
+  const Partition split(source.size(), 1 << 11);
+  std::vector<int64_t> ends(split.parts());
+  std::vector<double> stretched(split.parts());
+  split.for_each([&](int64_t part, int64_t begin, int64_t end) {
+    constexpr int kRecent = 1024;
+    int32_t recent[kRecent];
+    std::fill_n(recent, kRecent, begin);
+    int64_t kept = begin;
+    double sum = 0;
+    for (int64_t e = begin; e < end; ++e) {
+      const Edge& ahead = source[std::min(e + kAhead, end - 1)];
+      __builtin_prefetch(&moves_[ahead.lower]);
+      __builtin_prefetch(&moves_[ahead.upper]);
+      const Move lower = moves_[source[e].lower], upper = moves_[source[e].upper];
+      const double stretch = upper.shift - lower.shift;
+      const double pull = std::min(source[e].coupling, 1e300) * stretch;  // never infinity * 0
+      sum += pull * stretch;
+      edges[kept] = {lower.pool, upper.pool, 0.0};
+      pulls_[kept] = 0;
+      int32_t& at = recent[upper.pool % kRecent];
+      const bool twin = (edges[at].lower == lower.pool) & (edges[at].upper == upper.pool);
+      at += !twin * (kept - at);
+      edges[at].coupling += source[e].coupling;
+      pulls_[at] += pull;
+      kept += at == kept;
     }
-    pooled.edges[kept] = {lower.pool, upper.pool, edge.coupling};
-    kept += lower.pool != upper.pool;
+    ends[part] = kept;
+    stretched[part] = sum;
+  });
+  int64_t kept = 0;
+  for (int64_t part = 0; part < split.parts(); ++part) {
+    gain -= 0.5 * stretched[part];
+    for (int64_t e = split.begin(part); e < ends[part]; ++e) {
+      const Edge edge = edges[e];
+      if (edge.lower == edge.upper) continue;
+      cell(edge.lower)[kSlope] += pulls_[e];
+      cell(edge.upper)[kSlope] -= pulls_[e];
+      cell(edge.lower)[kDegree] += edge.coupling;
+      cell(edge.upper)[kDegree] += edge.coupling;
+      edges[kept++] = edge;
+    }
   }
-  pooled.gain -= 0.5 * stretched;
-  pooled.edges.resize(kept);
-  merge_parallel_edges(pooled);
-  for (const Edge& edge : pooled.edges) {
-    pooled.cell(edge.lower)[kDegree] += edge.coupling;
-    pooled.cell(edge.upper)[kDegree] += edge.coupling;
-  }
+  edges.resize(kept);
 }
 
 }  // namespace torchic

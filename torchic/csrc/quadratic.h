@@ -44,12 +44,15 @@ struct Quadratic {
   std::vector<double> coef_curvature;  // [p x p], lower triangle
 
  private:
+  void take_edges(const Buffer<Edge>& source);
+
   // Working space of the `pool` call that fills this model.
   struct Move {
     double shift;
     int32_t pool;
   };
   Buffer<Move> moves_;
+  Buffer<double> pulls_;
 };
 
 }  // namespace torchic

@@ -4,8 +4,6 @@
 
 #include <algorithm>
 
-#include "parallel.h"
-
 namespace torchic {
 namespace {
 
@@ -91,21 +89,7 @@ void sort_by_key(Keyed* items, Keyed* scratch, int64_t size) {
   const auto bucket = [min = range.min, shift = range.shift(kParallelBits)](const Keyed& item) {
     return (item.key - min) >> shift;
   };
-  std::vector<uint32_t> next(split.parts() * kBuckets), starts(kBuckets + 1);
-  split.for_each([&](int64_t part, int64_t begin, int64_t end) {
-    for (int64_t i = begin; i < end; ++i) ++next[part * kBuckets + bucket(items[i])];
-  });
-  uint32_t filled = 0;
-  for (int64_t b = 0; b < kBuckets; ++b) {
-    for (int64_t part = 0; part < split.parts(); ++part) {
-      filled += std::exchange(next[part * kBuckets + b], filled);
-    }
-    starts[b + 1] = filled;
-  }
-  split.for_each([&](int64_t part, int64_t begin, int64_t end) {
-    uint32_t* own = &next[part * kBuckets];
-    for (int64_t i = begin; i < end; ++i) scratch[own[bucket(items[i])]++] = items[i];
-  });
+  const std::vector<uint32_t> starts = counting_sort(items, scratch, size, kBuckets, bucket);
   constexpr int64_t kBucketsPerTask = 8;
   for_each_task(kBuckets / kBucketsPerTask, [&](int64_t task) {
     for (int64_t b = task * kBucketsPerTask; b < (task + 1) * kBucketsPerTask; ++b) {

@@ -1,12 +1,38 @@
-// A radix sort of doubles that carry a tag.
+// A counting sort, and a radix sort of doubles that carry a tag.
 #pragma once
 
 #include <cstdint>
 #include <cstring>
+#include <utility>
+#include <vector>
 
-#include "buffer.h"
+#include "parallel.h"
 
 namespace torchic {
+
+// Copies from[0, size) to `to` in order of bin(item), which lies in [0, bins), and keeps the order
+// within each bin. Returns where each bin starts, and then `size`.
+template <class Item, class Bin>
+std::vector<uint32_t> counting_sort(const Item* from, Item* to, int64_t size, int64_t bins,
+                                    Bin bin) {
+  const Partition split(size, std::max<int64_t>(1 << 14, 8 * bins));
+  const int64_t parts = split.parts();
+  std::vector<uint32_t> next(parts * bins), starts(bins + 1);
+  split.for_each([&](int64_t part, int64_t begin, int64_t end) {
+    for (int64_t i = begin; i < end; ++i) ++next[part * bins + bin(from[i])];
+  });
+  uint32_t filled = 0;
+  for (int64_t b = 0; b < bins; ++b) {
+    for (int64_t part = 0; part < parts; ++part) {
+      filled += std::exchange(next[part * bins + b], filled);
+    }
+    starts[b + 1] = filled;
+  }
+  split.for_each([&](int64_t part, int64_t begin, int64_t end) {
+    for (int64_t i = begin; i < end; ++i) to[next[part * bins + bin(from[i])]++] = from[i];
+  });
+  return starts;
+}
 
 struct Keyed {
   uint64_t key;

@@ -33,6 +33,12 @@ TORCHIC_INLINE void add_run(const StepRows& rows, const StepRows::Slice& slice, 
   for (int64_t done = 0; done < run.size; done += kTile) {
     const int64_t begin = run.begin + done, count = std::min(kTile, run.size - done);
     const int32_t *lower = &rows.lower[begin], *upper = &rows.upper[begin];
+    if constexpr (kind == kBetween) {
+      for (int64_t i = 0; i < count; ++i) {
+        __builtin_prefetch(levels + upper[i]);
+        __builtin_prefetch(model.cell(lower[i]));
+      }
+    }
     rows.design.predict<T>(coef, begin, padded(count), eta);
     T value{};
     for (int64_t i = 0; i < padded(count); i += kLanes<T>) {
@@ -128,6 +134,12 @@ double StepLikelihood::expand(const double* coef, Quadratic& model) {
     add(rows_, slice, coef, model, upper_ends_.data(), sums);
     parts[k] = std::move(sums);
   });
+  for_each_task(parts.size(), [&](int64_t k) {
+    rows_.for_each_edge_into(k, [&](int64_t e, int64_t row) {
+      const Edge& edge = model.edges[e];
+      add_end(model.cell(edge.upper), upper_ends_[e], edge.coupling, rows_.design, row);
+    });
+  });
 
   double value = 0;
   model.coef_slope.assign(p, 0.0);
@@ -136,12 +148,6 @@ double StepLikelihood::expand(const double* coef, Quadratic& model) {
     value += parts[k].value;
     for (int64_t j = 0; j < p; ++j) model.coef_slope[j] += parts[k].slope[j];
     for (int64_t j = 0; j < p * p; ++j) model.coef_curvature[j] += parts[k].curvature[j];
-    const StepRows::Slice& slice = rows_.slices[k];
-    for (int64_t i = 0; i < slice.runs[kBetween].size; ++i) {
-      const Edge& edge = model.edges[slice.edge_begin + i];
-      add_end(model.cell(edge.upper), upper_ends_[slice.edge_begin + i], edge.coupling,
-              rows_.design, slice.runs[kBetween].begin + i);
-    }
   }
   return value;
 }

@@ -1,19 +1,15 @@
 #include "step_rows.h"
 
 #include <algorithm>
-#include <numeric>
 
 #include "parallel.h"
+#include "sort.h"
 
 namespace torchic {
 namespace {
 
 constexpr int32_t kBottom = -1, kTop = -2, kNoWeight = -3;
-constexpr int64_t kSliceRows = 2048;
-
-struct Placed {
-  int32_t lower, upper, row;
-};
+constexpr int64_t kSliceRows = 2048, kBands = 256;
 
 }  // namespace
 
@@ -59,91 +55,107 @@ void StepRows::number_levels(const Covariates& covariates) {
   }
 }
 
+// Copies run.size rows to run.begin, and returns their weight. Merging shortens the run.
+double StepRows::fill_run(const Covariates& covariates, const Placed* source, bool merge,
+                          Run& run) {
+  int64_t at = run.begin;
+  const auto append = [&](const Placed& row, double w) {
+    lower[at] = row.lower;
+    upper[at] = row.upper;
+    weight[at] = w;
+    design.copy_row(covariates, row.row, at++);
+  };
+  constexpr int kRecent = 512;
+  struct {
+    int32_t at, row;
+  } recent[kRecent];  // the latest row with each hash, and where it went
+  for (int h = 0; merge && h < kRecent; ++h) recent[h].at = -1;
+  double sum = 0;
+  for (int64_t i = 0; i < run.size; ++i) {
+    const Placed& row = source[i];
+    __builtin_prefetch(covariates.x +
+                       source[std::min(i + kAhead, run.size - 1)].row * covariates.p);
+    const double w = covariates.weight(row.row);
+    sum += w;
+    if (merge) {
+      auto& twin = recent[(row.upper + covariates.hash(row.row)) % kRecent];
+      if (twin.at >= 0 && lower[twin.at] == row.lower && upper[twin.at] == row.upper &&
+          covariates.same(twin.row, row.row)) {
+        weight[twin.at] += w;
+        continue;
+      }
+      twin = {static_cast<int32_t>(at), row.row};
+    }
+    append(row, w);
+  }
+  run.size = at - run.begin;
+  while (at < run.begin + padded(run.size)) append(source[0], 0.0);
+  return sum;
+}
+
+// Sorts the rows into bands of levels, groups the bands into slices, and sorts within each slice,
+// which by then fits the cache.
 void StepRows::lay_out(const Covariates& covariates) {
   const int64_t n = covariates.size, levels = n_levels();
-  // A counting sort by kind, then level. Rows that carry no information go to one last bin.
-  const auto bin = [levels](const Placed& row) {
-    const int64_t above = row.lower >= 0, below = row.upper >= 0;
-    const int64_t key = (above + 2 * below - 1) * levels + above * row.lower + !above * row.upper;
-    return above | below ? key : 3 * levels;
-  };
-  Buffer<Placed> unsorted(n), sorted(n);
+  Buffer<Placed> placed(n), banded(n);
   Partition(n, 1 << 14).for_each([&](int64_t, int64_t begin, int64_t end) {
     for (int64_t i = begin; i < end; ++i) {
       const int32_t dropped = covariates.weight(i) > 0 ? 0 : -1;
-      unsorted[i] = {level_below_[ranges_.first[i]] | dropped,
-                     level_above_[ranges_.last[i]] | dropped, static_cast<int32_t>(i)};
+      placed[i] = {level_below_[ranges_.first[i]] | dropped,
+                   level_above_[ranges_.last[i]] | dropped, static_cast<int32_t>(i)};
     }
   });
-  Buffer<int32_t> start(3 * levels + 3, 0);
-  for (const Placed& row : unsorted) ++start[bin(row) + 2];
-  std::partial_sum(start.begin(), start.end(), start.begin());
-  for (const Placed& row : unsorted) sorted[start[bin(row) + 1]++] = row;
+  // A row's first finite level. One without any carries no information, and goes to a last band.
+  const auto level_of = [](const Placed& row) { return std::min<uint32_t>(row.lower, row.upper); };
+  int shift = 0;
+  while (levels > kBands << shift) ++shift;
+  const std::vector<uint32_t> start = counting_sort(
+      placed.data(), banded.data(), n, kBands + 1,
+      [=](const Placed& row) { return std::min<uint32_t>(level_of(row) >> shift, kBands); });
 
-  const auto rows_before = [&](int64_t level) {
-    return start[level] + (start[levels + level] - start[levels]) +
-           (start[2 * levels + level] - start[2 * levels]);
-  };
-  const Partition split(start[3 * levels], kSliceRows);
-  int64_t size = 0;
-  for (int64_t part = 1, level = 0; level < levels; ++part) {
-    Slice slice{level, level + 1, {}, 0};
-    while (slice.level_end < levels &&
-           (part >= split.parts() || rows_before(slice.level_end) < split.begin(part))) {
-      ++slice.level_end;
-    }
-    for (int kind : {kAbove, kBelow, kBetween}) {
-      const int64_t count = start[kind * levels + slice.level_end] - start[kind * levels + level];
-      slice.runs[kind] = {size, count};
-      size += padded(count);
-    }
-    slices.push_back(slice);
-    level = slice.level_end;
+  const Partition split(start[kBands], kSliceRows);
+  std::vector<uint32_t> slice_start{0};
+  int64_t slice_of[kBands];
+  for (int64_t band = 0; band << shift < levels;) {
+    const int64_t k = slices.size(), level_begin = band << shift;
+    do {
+      slice_of[band++] = k;
+    } while (band << shift < levels &&
+             (k + 1 == split.parts() || start[band] < split.begin(k + 1)));
+    slices.push_back({level_begin, std::min(band << shift, levels), {}, 0});
+    slice_start.push_back(start[band]);
   }
 
-  lower.resize(size);
-  upper.resize(size);
-  weight.resize(size);
-  design.resize(covariates, size);
+  // Each slice gets room to pad its three runs.
+  const auto offset = [&](int64_t k) { return padded(slice_start[k]) + k * 4 * padded(1); };
+  lower.resize(offset(slices.size()));
+  upper.resize(lower.size());
+  weight.resize(lower.size());
+  design.resize(covariates, lower.size());
   // Merging pays where many rows share a level, or have nothing else to tell them apart.
-  const bool merge = start[3 * levels] > 8 * levels || (covariates.p == 0 && !covariates.offset);
+  const bool merge = start[kBands] > 8 * levels || (covariates.p == 0 && !covariates.offset);
   std::vector<double> slice_weight(slices.size());
   for_each_task(slices.size(), [&](int64_t k) {
-    double sum = 0;
+    Slice& slice = slices[k];
+    const int64_t width = slice.level_end - slice.level_begin;
+    Placed *spare = banded.data() + slice_start[k], *sorted = placed.data() + slice_start[k];
+    const std::vector<uint32_t> bins = counting_sort(
+        spare, sorted, slice_start[k + 1] - slice_start[k], 3 * width, [&](const Placed& row) {
+          const int64_t kind = (row.lower >= 0) + 2 * (row.upper >= 0) - 1;
+          return kind * width + level_of(row) - slice.level_begin;
+        });
+    int64_t at = offset(k);
     for (int kind : {kAbove, kBelow, kBetween}) {
-      Run& run = slices[k].runs[kind];
-      const Placed* source = sorted.data() + start[kind * levels + slices[k].level_begin];
-      int64_t at = run.begin;
-      const auto append = [&](const Placed& row, double w) {
-        lower[at] = row.lower;
-        upper[at] = row.upper;
-        weight[at] = w;
-        design.copy_row(covariates, row.row, at++);
-      };
-      constexpr int kRecent = 512;
-      struct {
-        int32_t at, row;
-      } recent[kRecent];  // the latest row with each hash, and where it went
-      for (int h = 0; merge && h < kRecent; ++h) recent[h].at = -1;
-      for (int64_t i = 0; i < run.size; ++i) {
-        const Placed& row = source[i];
-        const double w = covariates.weight(row.row);
-        sum += w;
-        if (merge) {
-          auto& twin = recent[(row.upper + covariates.hash(row.row)) % kRecent];
-          if (twin.at >= 0 && lower[twin.at] == row.lower && upper[twin.at] == row.upper &&
-              covariates.same(twin.row, row.row)) {
-            weight[twin.at] += w;
-            continue;
-          }
-          twin = {static_cast<int32_t>(at), row.row};
-        }
-        append(row, w);
+      const Placed* source = sorted + bins[kind * width];
+      Run& run = slice.runs[kind] = {at, bins[(kind + 1) * width] - bins[kind * width]};
+      if (kind == kBetween && slices.size() > 1) {
+        counting_sort(source, spare, run.size, slices.size(),
+                      [&](const Placed& row) { return slice_of[row.upper >> shift]; });
+        source = spare;
       }
-      run.size = at - run.begin;
-      while (at < run.begin + padded(run.size)) append(source[0], 0.0);
+      slice_weight[k] += fill_run(covariates, source, merge, run);
+      at += padded(run.size);
     }
-    slice_weight[k] = sum;
   });
   for (size_t k = 0; k < slices.size(); ++k) {
     slices[k].edge_begin = n_edges;

@@ -4,6 +4,7 @@
 // the next. A row depends on the level below its first interval and the one above its last.
 #pragma once
 
+#include <algorithm>
 #include <cstdint>
 #include <vector>
 
@@ -25,7 +26,8 @@ struct IntervalRanges {
 enum RowKind : int { kAbove, kBelow, kBetween };
 
 struct StepRows {
-  // Rows of one kind, in order of level, followed by weightless copies up to a padded size.
+  // Rows of one kind, in order of level, followed by weightless copies up to a padded size. The
+  // kBetween rows, or edges, go first by the slice that holds their upper level.
   struct Run {
     int64_t begin, size;
   };
@@ -42,6 +44,22 @@ struct StepRows {
   int64_t n_levels() const { return strata.back(); }
   int64_t n_strata() const { return strata.size() - 1; }
 
+  // Calls visit(edge, row) for the edges whose upper level lies in slices[k].
+  template <class F>
+  void for_each_edge_into(int64_t k, F visit) const {
+    for (int64_t from = 0; from <= k; ++from) {
+      const Run run = slices[from].runs[kBetween];
+      const int32_t* levels = upper.data() + run.begin;
+      const auto position = [&](int64_t level) {
+        return std::lower_bound(levels, levels + run.size, level) - levels;
+      };
+      for (int64_t i = position(slices[k].level_begin), end = position(slices[k].level_end);
+           i < end; ++i) {
+        visit(slices[from].edge_begin + i, run.begin + i);
+      }
+    }
+  }
+
   // Converts between levels and the baseline just above each of the caller's intervals. `bottom`
   // and `top` stand for probabilities 0 and 1; a stratum without weight gets NaN.
   void read_levels(const double* baseline, double* levels) const;
@@ -56,8 +74,13 @@ struct StepRows {
   double total_weight = 0;  // of the rows that depend on a level
 
  private:
+  struct Placed {
+    int32_t lower, upper, row;
+  };
+
   void number_levels(const Covariates& covariates);
   void lay_out(const Covariates& covariates);
+  double fill_run(const Covariates& covariates, const Placed* source, bool merge, Run& run);
 
   IntervalRanges ranges_;
   Buffer<int32_t> level_below_, level_above_;  // per interval

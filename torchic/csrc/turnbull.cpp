@@ -52,24 +52,31 @@ class Sweep {
     if (n_latest) items_[count++] = {to_key(latest), 4 * a_latest + kRight};
     scratch_.resize(count);
     sort_by_key(items_.data(), scratch_.data(), count);
-    walk(count);
+    const Range unsorted = walk(count);
 
-    const int64_t shared_first = n_earliest ? first_[an_earliest] : 0;
-    const int64_t shared_last = n_latest ? last_[a_latest] : 0;
     Partition(size, 1 << 14).for_each([&](int64_t, int64_t begin, int64_t end) {
       for (int64_t k = begin; k < end; ++k) {
-        const int64_t row = row_at(k);
-        const bool censored = left[row] != right[row];
-        first_[row] = censored & (left[row] == earliest) ? shared_first : first_[row];
-        last_[row] = censored & (right[row] == latest) ? shared_last : last_[row];
+        first_[row_at(k)] = unsorted.first;
+        last_[row_at(k)] = unsorted.last;
+      }
+    });
+    Partition(count, 1 << 14).for_each([&](int64_t, int64_t begin, int64_t end) {
+      int64_t* const targets[2] = {first_, last_};
+      for (int64_t i = begin; i < end; ++i) {
+        const uint64_t row = items_[i].tag >> 2, kind = items_[i].tag & 3;
+        targets[kind == kRight][row] = targets[kind != kLeft][row] = items_[i].key;
       }
     });
   }
 
  private:
-  // Numbers the intervals and gives each sorted end its own. Branch-free on the kind of end, which
-  // is as good as random.
-  void walk(int64_t count) {
+  struct Range {
+    int64_t first, last;
+  };
+
+  // Numbers the intervals, and replaces each sorted end's key by its own. Returns those of the
+  // unsorted ends. Branch-free on the kind of end, which is as good as random.
+  Range walk(int64_t count) {
     int64_t emitted = found_.lower.size();
     found_.lower.resize(emitted + count + 2);
     found_.upper.resize(emitted + count + 2);
@@ -78,7 +85,7 @@ class Sweep {
     const unsigned left_before = (rows_.left_closed ? 1u << kLeft : 0) | 1u << kExact;
     const unsigned right_after = (rows_.right_closed ? 1u << kRight : 0) | 1u << kExact;
     const unsigned left_after = rows_.left_closed ? 0 : 1u << kLeft;
-    int64_t* const targets[3] = {first_, last_, first_};
+    Range unsorted{};
     bool open = false;
     for (int64_t begin = 0, end; begin < count; begin = end) {
       unsigned kinds = 0;
@@ -97,14 +104,12 @@ class Sweep {
       const int64_t after = pass_cut(kinds & right_after, kinds & left_after);
       const int64_t index[3] = {rows_.left_closed ? before : after,
                                 (rows_.right_closed ? after : before) - 1, before};
-      for (int64_t i = begin; i < end; ++i) {
-        const uint64_t row = items_[i].tag >> 2, kind = items_[i].tag & 3;
-        targets[kind][row] = index[kind];
-        targets[kind != kLeft][row] = index[kind];
-      }
+      for (int64_t i = begin; i < end; ++i) items_[i].key = index[items_[i].tag & 3];
+      unsorted = {begin == 0 ? index[kLeft] : unsorted.first, index[kRight]};
     }
     found_.lower.resize(emitted);
     found_.upper.resize(emitted);
+    return unsorted;
   }
 
   const Observations& rows_;
