@@ -95,7 +95,8 @@ def test_results_carry_the_index_and_own_their_data(kind):
         assert index.equals(df.index)
     before = found.compute_residuals(None, "martingale")
     df.iloc[:, :3] = 0
-    found.params_.iloc[0] = 99
+    params = found.params_
+    params.iloc[0] = 99
     assert found.compute_residuals(None, "martingale").equals(before)
 
 

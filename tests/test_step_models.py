@@ -35,6 +35,20 @@ def test_npmle_equals_a_dense_optimiser(seed):
     assert model.convergence.converged and model.convergence.optimality < 1e-12
 
 
+@pytest.mark.parametrize("exact", [0.0, 0.01, 0.5])
+def test_no_interval_could_improve_a_large_npmle(exact):
+    """Enough rows for the kernels to cut them into slices, some with no weight."""
+    left, right, _ = tensors(torchic.simulate.visits(60_000, exact=exact, seed=2))
+    weights = np.random.default_rng(2).poisson(1.0, len(left)).astype(float)
+    model, counted = NPMLE().fit(left, right, weights=weights), weights > 0
+    found = torchic.ops.turnbull_intervals(left[counted], right[counted])
+    share = weights[counted] * (-model(left, right)).exp().detach().numpy()[counted]
+    change = np.zeros(len(found.upper) + 1)
+    np.add.at(change, found.first.numpy(), share)
+    np.add.at(change, found.last.numpy() + 1, -share)
+    assert change.cumsum().max() == approx(weights.sum(), rel=1e-8)
+
+
 @pytest.mark.parametrize("seed", range(6))
 @pytest.mark.filterwarnings("ignore::lifelines.exceptions.StatisticalWarning")
 def test_npmle_is_kaplan_meier(seed):
