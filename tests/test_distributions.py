@@ -182,3 +182,11 @@ def test_a_column_never_broadcasts_against_the_rows():
 def test_gamma_mean_and_far_hazard(shape):
     assert Gamma(shape, 2.0).mean.item() == approx(2 * shape, rel=1e-8)
     assert Gamma(shape, 2.0).log_hazard([1e18, INF]).tolist() == approx([-np.log(2)] * 2)
+
+
+@pytest.mark.parametrize("method", ["log_prob", "log_survival", "log_cdf", "log_hazard", "icdf"])
+def test_a_column_of_parameters_does_not_cross_a_row_of_times_unasked(method):
+    call, values = getattr(Weibull(torch.ones(5, 1), 1.0), method), torch.full([5], 0.5)
+    with pytest.raises(torchic.DataError, match="would broadcast"):
+        call(values)
+    assert call(values[None]).shape == (5, 5)

@@ -272,3 +272,47 @@ def test_a_plugin_may_overflow_at_an_upper_end(link):
     assert far.log_likelihood_ == approx(
         fit(ParametricFitter("gompertz", link), df).log_likelihood_
     )
+
+
+class PlainLogLogistic(torchic.distributions.Lifetime):
+    """Written with no care for overflow."""
+
+    arg_constraints = torchic.distributions.LogLogistic.arg_constraints
+
+    def log_survival(self, t):
+        return -torch.log1p((t / self.scale) ** self.shape)
+
+    def log_prob(self, t):
+        ratio = (self.shape / t).log() + self.shape * (t / self.scale).log()
+        return ratio + 2 * self.log_survival(t)
+
+
+@pytest.mark.parametrize(("dtype", "rtol"), [(torch.float64, 1e-12), (torch.float32, 1e-5)])
+def test_a_plugins_quantiles_survive_an_overshoot(dtype, rtol):
+    rate, growth, q = torch.rand(3, 20_000, generator=torch.Generator().manual_seed(0)).double()
+    rate, growth = (19 * rate - 16).exp().to(dtype), (12 * growth - 9).exp().to(dtype)
+    expected = torch.log1p(-torch.log1p(-q) * growth / rate) / growth
+    assert torch.allclose(Gompertz(rate, growth).icdf(q.to(dtype)).double(), expected, rtol, 0)
+
+
+def test_a_plugins_mean_is_infinite_only_where_it_should_be():
+    shape = np.array([0.3, 0.9, 1.0, 1.2, 2.0, 10.0])
+    expected = np.where(shape > 1, 2 * np.pi / shape / np.sin(np.pi / shape), INF)
+    assert np.allclose(PlainLogLogistic(2.0, shape).mean, expected, rtol=1e-9)
+    tiny = torch.tensor([1e-4, 1e-2])
+    assert torch.allclose(torchic.distributions.Gamma(tiny, 1.0).mean, tiny, rtol=1e-4)
+
+
+def test_a_plugin_may_overflow_in_a_left_censored_row():
+    rate = torch.tensor(0.1, requires_grad=True)
+    Gompertz(rate, 1.0).interval_log_prob(0.0, 100.0).backward()
+    assert rate.grad == 0
+
+
+def test_a_plugin_starts_on_widely_spread_times():
+    torchic.register_distribution("plain_loglogistic", PlainLogLogistic)
+    times = np.exp(12 * np.random.default_rng(1).normal(size=200))
+    ours, built_in = (
+        Parametric(0, dist).fit(times, times) for dist in ("plain_loglogistic", "loglogistic")
+    )
+    assert ours.log_likelihood == approx(built_in.log_likelihood)

@@ -15,6 +15,9 @@ from torchic.errors import DataError
 from torchic.ops.links import HAZARDS, Link, log1mexp
 from torchic.rows import Names, as_tensor, check_bounds, has_values, working_type
 
+# Stands in for a log time at which a formula overflows, where even an unused gradient would be NaN.
+_EARLY = -30.0
+
 
 class Lifetime:
     """A distribution on (0, inf).
@@ -81,7 +84,6 @@ class Lifetime:
     def log_prob(self, t: Any) -> Tensor:
         """The log-density."""
         own, (t,) = self._with(t)
-        _refuse_outer_product(own.batch_shape, t.shape)
         outside = (t <= 0) | (t == math.inf)
         return own._log_density(t.where(~outside, 1.0).log()).where(~outside, -math.inf)
 
@@ -117,7 +119,6 @@ class Lifetime:
         gradients.
         """
         own, (left, right) = self._with(left, right)
-        _refuse_outer_product(own.batch_shape, left.shape, right.shape)
         left, right = torch.broadcast_tensors(left, right)
         ends = check_bounds(left.flatten(), right.flatten(), Names())
         return own._log_interval(ends[0].clamp(min=0).view_as(left), ends[1].view_as(left))
@@ -144,11 +145,11 @@ class Lifetime:
     @property
     def mean(self) -> Tensor:
         """By quadrature; infinite where the tail is too heavy."""
-        own, (zero,) = self._with(0.0)
-        q = zero.new_tensor([0.25, 0.5, 0.75]).view(3, *[1] * len(own.batch_shape))
+        q = torch.tensor([0.25, 0.5, 0.75], dtype=torch.float64)
+        own, (q,) = self._with(q.view(3, *[1] * len(self.batch_shape)))
         with torch.no_grad():
-            low, median, high = own._log_time(q.log(), torch.log1p(-q))
-        return integrate_mean(own._log_density, median, high - low)
+            quartiles = own._log_time(q.log(), torch.log1p(-q))
+        return integrate_mean(own._log_density, quartiles).to(working_type(*self._given)[0])
 
     # The rest works on finite log times, in one dtype. Families override what they know better.
 
@@ -156,10 +157,9 @@ class Lifetime:
         return self.log_prob(log_t.exp())
 
     def _log_tails(self, log_t: Tensor) -> tuple[Tensor, Tensor]:
-        # Where the family's formula overflows, its gradient would be NaN even if unused.
         with torch.no_grad():
             over = self.log_survival(log_t.exp()) == -math.inf
-        log_survival = self.log_survival(log_t.where(~over, -30.0).exp()).where(~over, -math.inf)
+        log_survival = self.log_survival(log_t.where(~over, _EARLY).exp()).where(~over, -math.inf)
         return log1mexp(log_survival), log_survival
 
     def _level(self, link: Link, log_t: Tensor) -> Tensor:
@@ -206,7 +206,8 @@ class Lifetime:
         wide = larger + log1mexp(drop.where(~narrow, -1.0))
         width = (high - low).where(narrow, 0.0)
         nodes = torch.stack([low + width * (0.5 + side * 12**-0.5) for side in (-1, 1)])
-        first, second = self._log_density(nodes.log()).unbind()
+        log_nodes = nodes.log().where(narrow | (survival_low > -math.inf), _EARLY)
+        first, second = self._log_density(log_nodes).unbind()
         usable = narrow & (first > -math.inf)
         first, change = (
             first.where(narrow, 0.0),
@@ -218,7 +219,9 @@ class Lifetime:
     def _with(self, *values: Any) -> tuple[Self, list[Tensor]]:
         """This distribution and the values, in their common dtype and on their device."""
         dtype, device = working_type(*self._given, *values)
-        return self._to(dtype, device), [as_tensor(v, "times").to(device, dtype) for v in values]
+        tensors = [as_tensor(value, "times").to(device, dtype) for value in values]
+        _refuse_outer_product(self.batch_shape, *(tensor.shape for tensor in tensors))
+        return self._to(dtype, device), tensors
 
     def _to(self, dtype: torch.dtype, device: torch.device) -> Self:
         if all(

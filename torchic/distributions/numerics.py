@@ -16,20 +16,26 @@ def invert_level(
 ) -> Tensor:
     """The log time at which an increasing function reaches ``target``.
 
-    Newton's method inside a shrinking bracket. The gradient is the implicit function's, and the
-    result is infinite where no float time gets there.
+    Newton's method inside a shrinking bracket. Far in a tail the slope can be all rounding, so a
+    short step proves nothing: one that fails to halve the miss is followed by a bisection. The
+    gradient is the implicit function's, and the result is infinite where no float time gets there.
     """
     edge, eps = log_largest(target.dtype), torch.finfo(target.dtype).eps
     with torch.no_grad():
         log_t = torch.zeros_like(target) + start
         low, high = torch.full_like(log_t, -edge), torch.full_like(log_t, edge)
+        allowed = torch.full_like(log_t, math.inf)
         for _ in range(200):
             level, slope = level_and_slope(log_t)
             low, high = log_t.where(level < target, low), high.where(level < target, log_t)
             newton = log_t - (level - target) / slope
-            inside = (newton >= low) & (newton <= high) & slope.isfinite()
-            previous, log_t = log_t, newton.where(inside, (low + high) / 2)
-            if not ((log_t - previous).abs() > 16 * eps * (1 + log_t.abs())).any():
+            miss, tolerance = (level - target).abs(), 16 * eps * (1 + log_t.abs())
+            close = miss < eps**0.5 * (1 + target.abs())
+            useful = (newton >= low) & (newton <= high) & slope.isfinite()
+            useful = useful & (close | (miss <= allowed))
+            allowed = (miss / 2).where(useful, math.inf)
+            previous, log_t = log_t, newton.where(useful, (low + high) / 2)
+            if not ((log_t - previous).abs().where(close, high - low) > tolerance).any():
                 break
     reached = log_t.abs() < edge - 1
     root = log_t.where(reached, 0.0)
@@ -43,13 +49,15 @@ def invert_level(
 
 
 def integrate_mean(
-    log_density: Callable[[Tensor], Tensor], centre: Tensor, spread: Tensor
+    log_density: Callable[[Tensor], Tensor], quartiles: Tensor
 ) -> Tensor:
     """The integral of t f(t), by the trapezoid rule in u, with log t = centre + spread sinh(u).
 
-    Two passes move the centre to the integrand's peak, which can be sharp and far from the median.
+    ``quartiles`` [3, ...] are those of log T. Two passes move the centre from the median to the
+    integrand's peak, which can be sharp and far away.
     """
-    step, proper = 0.05, spread.isfinite()
+    low, median, high = quartiles.clamp(min=-log_largest(quartiles.dtype))
+    step, centre, spread = 0.05, median, high - low + (quartiles[0] == -math.inf) * median.abs()
     u = (
         torch.arange(-220, 340, dtype=centre.dtype, device=centre.device).view(
             -1, *[1] * centre.ndim
@@ -58,13 +66,18 @@ def integrate_mean(
     )
 
     def log_terms(log_t: Tensor) -> Tensor:
-        return log_density(log_t).nan_to_num(-math.inf, neginf=-math.inf) + 2 * log_t
+        # A family's own formula may give anything where t overflows or underflows.
+        return log_density(log_t).nan_to_num(-math.inf, -math.inf, -math.inf) + 2 * log_t
 
     for scale in (spread, step * spread):
         with torch.no_grad():
             log_t = centre + scale * u.sinh()
             centre = log_t.gather(0, log_terms(log_t).argmax(0, keepdim=True))[0]
     scale = step * spread.clamp(max=1)
-    terms = log_terms(centre + scale * u.sinh()) + (step * scale * u.cosh()).log()
+    log_t = centre + scale * u.sinh()
+    terms = log_terms(log_t) + (step * scale * u.cosh()).log()
     total = terms.logsumexp(0)
-    return total.exp().where(proper & (terms[-1] < total - 20), math.inf)
+    # The tail is too heavy if the last term that can be computed, far out, still counts.
+    furthest, last = log_t.where(terms > -math.inf, -math.inf).max(0, keepdim=True)
+    heavy = ((terms.gather(0, last) >= total - 20) & (furthest > median + 10))[0]
+    return total.exp().where(spread.isfinite() & ~heavy, math.inf)

@@ -62,8 +62,10 @@ def kernel_starts(family: type[Lifetime], scale: TimeScale) -> list[list[float]]
 
 
 def candidate_starts(family: type[Lifetime], scale: TimeScale) -> Tensor:
-    """For a family whose parameters' meaning is unknown: each may be a number, a time or a rate."""
-    positive = (0.0, scale.log_mean, -scale.log_mean)
+    """For a family whose parameters' meaning is unknown: each may be a number, a time, a rate, or
+    the spread of log time or its inverse."""
+    log_spread = math.log(scale.spread)
+    positive = (0.0, scale.log_mean, -scale.log_mean, log_spread, -log_spread)
     real = (
         0.1,
         scale.centre,
