@@ -196,3 +196,21 @@ def test_a_failed_fit_changes_nothing(kind):
     assert found.summary.equals(before) and all(
         v.equal(state[k]) for k, v in found.model_.state_dict().items()
     )
+
+
+@pytest.mark.parametrize("kind", [SemiParametricFitter, ParametricFitter])
+def test_a_far_outlier_that_the_model_fits_changes_nothing(kind):
+    df = torchic.simulate.visits(300, seed=0)
+    row = df.index[df["right"] == INF][0]
+    without = fit(kind(), df.drop(row))
+    df.loc[row, "x1"] = -99_999
+    found = fit(kind(), df)
+    assert same(found, without) and found.log_likelihood_ == approx(without.log_likelihood_)
+    assert found.bootstrap(20, seed=0).bootstrap_failures_ == 0
+
+
+@pytest.mark.parametrize("kind", [SemiParametricFitter, ParametricFitter])
+def test_outliers_may_hold_all_of_a_columns_information(kind):
+    df = mixed(400)
+    rare = df["x1"].where(df.index % 14 == 0, 0.0)
+    assert same(*(fit(kind(), df.assign(x1=rare + noise * df["x1"])) for noise in (0, 1e-10)))

@@ -10,10 +10,23 @@ from torchic.rows import Rows
 
 # Below this share of variance left over, a column is a combination of the others.
 COLLINEAR = 1e-12
+# Far outliers often carry no information, and a coefficient in their units would be too large to
+# reach. So only this share of their variance counts: with less, the information would be too
+# ill-conditioned in the fits that they do decide.
+OUTLIERS_SHARE = 1e-5
+
+
+def _with_outliers_drawn_in(x: Tensor, spread: Tensor) -> Tensor | None:
+    """None unless a few rows make nearly all of some column's ``spread``."""
+    sample = x[:: len(x) // 128 | 1].sort(0).values
+    low, high = sample[len(sample) // 10], sample[-1 - len(sample) // 10]
+    reach = 5 * (high - low)
+    heavy = (spread > reach) & (reach > 0)
+    return x.clamp(low - reach, high + reach).where(heavy, x) if heavy.any() else None
 
 
 class Standardised:
-    """``z`` = (x - mean) @ transform has unit covariance; beta = transform @ gamma.
+    """``z`` = (x - mean) @ transform has unit covariance, outliers aside; beta = transform @ gamma.
 
     Refuses columns whose coefficients no data of this design could tell apart.
     """
@@ -29,13 +42,22 @@ class Standardised:
             if weights is None
             else weights / total(weights)
         )
-        self.mean = matmul(shares, x)
-        centred = x - self.mean
-        gram = (
-            matmul(centred.T, centred) / len(x)
-            if weights is None
-            else matmul(centred.T * shares, centred)
-        )
+
+        def moments(values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+            mean = matmul(shares, values)
+            centred = values - mean
+            if weights is None:
+                return mean, centred, matmul(centred.T, centred) / len(x)
+            return mean, centred, matmul(centred.T * shares, centred)
+
+        self.mean, centred, gram = moments(x)
+        self._whiten(centred, gram)
+        if rows.subjects.strata is not None:
+            self._check_within(rows.subjects.strata, n_strata, shares)
+        if (tamed := _with_outliers_drawn_in(x, self.spread)) is not None:
+            self._whiten(centred, moments(tamed)[2] + OUTLIERS_SHARE * gram)
+
+    def _whiten(self, centred: Tensor, gram: Tensor) -> None:
         self.spread = gram.diagonal().sqrt()
         self._refuse(~self.spread.isfinite(), "too large to square", "Rescale it.")
         mend = "The baseline takes the place of an intercept, so leave it out."
@@ -46,8 +68,6 @@ class Standardised:
         self.transform = (vectors / values.sqrt()) @ vectors.T / self.spread[:, None]
         self.inverse = (vectors * values.sqrt()) @ vectors.T * self.spread
         self.z = matmul(centred, self.transform)
-        if rows.subjects.strata is not None:
-            self._check_within(rows.subjects.strata, n_strata, shares)
 
     def _check_within(self, strata: Tensor, n_strata: int, shares: Tensor) -> None:
         totals = segment_sum(shares, strata, n_strata).clamp(min=1e-300)
