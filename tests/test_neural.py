@@ -293,3 +293,19 @@ def test_a_step_baseline_can_change_size_in_a_training_loop():
         losses.append(model(*(part[:30] for part in data)).sum())
         losses[-1].backward()
         assert model.baseline.jumps is jumps and jumps.grad.shape == jumps.shape
+
+
+def test_a_float32_fit_steps_at_its_own_times():
+    left, right = [0.0, 0.1, 0.2], [0.1, 0.2, 0.3]
+    model, loaded = NPMLE().fit(torch.tensor(left), torch.tensor(right)), NPMLE()
+    loaded.load_state_dict(model.state_dict())
+    for one in (model, loaded):
+        curves = torchic.survival_frame(one, right)
+        assert curves[0].tolist() == approx([2 / 3, 1 / 3, 0])
+        assert one(left, right).tolist() == approx([-np.log(3)] * 3)
+    assert model.fit(left, right).log_survival([0.1 - 1e-12]).item() == 0
+    scores = (
+        torchic.metrics.brier_score(kind(right), kind(right), np.full((3, 3), 0.9), right)
+        for kind in (list, torch.tensor)
+    )
+    assert np.allclose(*scores)

@@ -13,7 +13,7 @@ from torchic.fitters.columns import read_intervals
 from torchic.fitters.frames import as_times
 from torchic.models import NPMLE
 from torchic.ops.concordance import concordance
-from torchic.rows import Rows, as_tensor, as_vector
+from torchic.rows import Rows, as_tensor, as_vector, exact_type
 
 __all__ = ["brier_score", "concordance_index", "integrated_brier_score"]
 
@@ -57,10 +57,12 @@ def brier_score(
     rows = read_intervals(left, right, weights)
     grid, predicted = _read_curves(survival, times, len(rows))
     lower, upper = rows.left.numpy()[:, None], rows.right.numpy()[:, None]
-    at_lower, at_upper, now = _reference_survival(rows, grid, reference)
+    # A time that rounds to a float32 end is that end.
+    at = torch.from_numpy(grid).to(exact_type(left, right)).double().numpy()
+    at_lower, at_upper, now = _reference_survival(rows, at, reference)
     with np.errstate(invalid="ignore", divide="ignore"):
         inside = np.nan_to_num((now - at_upper) / (at_lower - at_upper), nan=0.5).clip(0, 1)
-    alive = np.where(grid >= upper, 0.0, np.where(grid <= lower, 1.0, inside))
+    alive = np.where(at >= upper, 0.0, np.where(at <= lower, 1.0, inside))
     errors = alive * (1 - predicted) ** 2 + (1 - alive) * predicted**2
     return pd.Series(np.average(errors, 0, rows.frequencies.numpy()), grid, name="brier_score")
 

@@ -157,6 +157,7 @@ class Rows:
     weights: Tensor | None = None
     entry: Tensor | None = None
     names: Names = field(default_factory=Names)
+    precision: torch.dtype = torch.float64  # of the ends as they were given
 
     def __len__(self) -> int:
         return self.left.shape[0]
@@ -167,8 +168,8 @@ class Rows:
 
     def map(self, change: Callable[[Tensor], Tensor]) -> "Rows":
         weights, entry = _maybe(change, self.weights), _maybe(change, self.entry)
-        subjects = self.subjects.map(change)
-        return Rows(change(self.left), change(self.right), subjects, weights, entry, self.names)
+        ends, subjects = (change(self.left), change(self.right)), self.subjects.map(change)
+        return Rows(*ends, subjects, weights, entry, self.names, self.precision)
 
     def with_weight(self) -> "Rows":
         """Without the rows of weight zero."""
@@ -288,7 +289,8 @@ def make_rows(
     right = as_vector(right, names.right, n)
     device = working_type(left, right, x, offset, entry)[1]
     own_type = dtype or exact_type(left if x is None and offset is None else x, offset)
-    dtype = dtype or exact_type(left, right, entry)
+    precision = exact_type(left, right, entry)
+    dtype = dtype or precision
     left, right = check_bounds(left.to(device, dtype), right.to(device, dtype), names)
     if weights is not None:
         weights = as_vector(weights, names.weights, n).to(device, dtype)
@@ -306,4 +308,4 @@ def make_rows(
         like=(own_type, device),
         names=names,
     )
-    return Rows(left, right, subjects, weights, entry, names)
+    return Rows(left, right, subjects, weights, entry, names, precision)

@@ -48,7 +48,7 @@ class StepModel(SurvivalModel):
         return StepProblem(rows, self.n_strata, LINKS[self.link], self.closed)
 
     def _adopt(self, problem: Any, solution: Solution) -> None:
-        self.baseline.assign(problem.steps(solution))
+        self.baseline.assign(problem.steps(solution), problem.rows.precision)
 
 
 class NPMLE(StepModel):

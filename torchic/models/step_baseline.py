@@ -52,7 +52,7 @@ def owners(bounds: Tensor, m: int) -> Tensor:
 class StepBaseline(nn.Module):
     """The intervals with mass. ``jumps`` holds each stratum's first level, then the logs of the
     gaps between levels, so that any value of it is a monotone baseline. Its size comes from the
-    data."""
+    data. Ends that came as float32 stay so, or the time 0.1 would lie before a mass at 0.1."""
 
     lower: Tensor
     upper: Tensor
@@ -65,7 +65,7 @@ class StepBaseline(nn.Module):
         self.register_buffer("upper", torch.zeros(0, dtype=torch.float64))
         self.register_buffer("bounds", torch.zeros(n_strata + 1, dtype=torch.int64))
 
-    def assign(self, steps: Steps) -> None:
+    def assign(self, steps: Steps, precision: torch.dtype) -> None:
         """Keep the intervals over which the level rises."""
         index = torch.arange(len(steps.levels), device=steps.levels.device)
         below = steps.level_below(index, owners(steps.bounds, len(index)))
@@ -73,20 +73,20 @@ class StepBaseline(nn.Module):
         kept = rises.nonzero()[:, 0]
         levels, below = steps.levels[kept], below[kept]
         jumps = levels.where(below == -math.inf, (levels - below).log())
-        self._resize(len(kept))
+        self._resize(len(kept), precision)
         self.jumps.copy_(jumps.where(levels < math.inf, 0.0))
         self.lower.copy_(steps.lower[kept])
         self.upper.copy_(steps.upper[kept])
         self.bounds.copy_(torch.searchsorted(kept, steps.bounds))
 
     @torch.inference_mode(False)
-    def _resize(self, m: int) -> None:
+    def _resize(self, m: int, precision: torch.dtype) -> None:
         """``jumps`` stays the object that an optimiser may hold."""
         resized = self.jumps.new_zeros(m)
         # Only a change of dtype makes autograd forget the old shape.
         self.jumps.data = resized.to(torch.complex64)
         self.jumps.data, self.jumps.grad = resized, None
-        self.lower, self.upper = self.lower.new_zeros(m), self.upper.new_zeros(m)
+        self.lower, self.upper = (resized.new_zeros(m, dtype=precision) for _ in range(2))
 
     def forward(self, device: torch.device | None = None) -> Steps:
         """The baseline, differentiable in ``jumps``."""
@@ -103,8 +103,9 @@ class StepBaseline(nn.Module):
         return Steps(self.lower.to(device), self.upper.to(device), bounds, levels)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
-        if (jumps := state.get(f"{prefix}jumps")) is not None and jumps.shape != self.jumps.shape:
-            self._resize(jumps.numel())
+        upper = state.get(f"{prefix}upper", self.upper)
+        if (upper.shape, upper.dtype) != (self.upper.shape, self.upper.dtype):
+            self._resize(upper.numel(), upper.dtype)
         super()._load_from_state_dict(state, prefix, *rest)
 
 

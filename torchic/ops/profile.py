@@ -110,7 +110,8 @@ def profile_log_likelihood(
     """The log-likelihood at eta = ``score`` [n], maximised over a step baseline in each stratum.
 
     The interval-censored counterpart of Cox's partial likelihood: a scalar of the score's dtype
-    and device, differentiable in the score. The baseline is solved in float64 on the CPU.
+    and device, differentiable in the score. The baseline is solved in float64 on the CPU. In a
+    weight of 0, the gradient is 0 where the true one is minus infinity.
 
     >>> round(profile_log_likelihood(torch.zeros(2), [0.0, 1.0], [1.0, 2.0]).item(), 4)
     -1.3863
