@@ -190,3 +190,8 @@ def test_strata_that_are_clusters_are_drawn_whole():
         fit(SemiParametricFitter(), df.assign(site=np.arange(600) // 4), strata="site").bootstrap(
             5, seed=0
         )
+
+
+def test_bayesian_replicates_of_small_fractions_converge():
+    found = fit(SemiParametricFitter(), mixed(500).assign(w=0.05), weights_col="w")
+    assert found.bootstrap(50, seed=0, method="bayesian").bootstrap_failures_ == 0

@@ -116,20 +116,22 @@ def _aligned(rows: Rows, like: Rows) -> Rows | None:
     return next((one for one in orders if torch.equal(outcomes(one), outcomes(like))), None)
 
 
-def _within_design(small: Rows, large: Rows, n_strata: int) -> bool:
-    """Whether the larger design, with an intercept in each stratum, can give the smaller's eta."""
+def _codes(rows: Rows) -> Tensor:
+    strata = rows.subjects.strata
+    return torch.zeros(len(rows), dtype=torch.int64) if strata is None else strata
+
+
+def _within_design(small: Rows, large: Rows, groups: Tensor) -> bool:
+    """Whether the larger design, with an intercept in each group, can give the smaller's eta."""
     inner, outer = small.subjects, large.subjects
     offsets = [
         torch.zeros_like(small.left) if part.offset is None else part.offset
         for part in (inner, outer)
     ]
-    strata = torch.zeros(len(large), dtype=torch.int64) if outer.strata is None else outer.strata
     both = torch.cat([outer.x.T, inner.x.T, (offsets[0] - offsets[1])[None]])
     scale = both.std(1, keepdim=True).clamp(min=1e-300)
-    both = (
-        both
-        - (segment_sum(both, strata, n_strata) / strata.bincount(minlength=n_strata))[:, strata]
-    )
+    sizes = groups.bincount()
+    both = both - (segment_sum(both, groups, len(sizes)) / sizes)[:, groups]
     basis, targets = np.split((both / scale).numpy().T, [outer.x.shape[1]], 1)
     return bool(
         np.abs(targets - basis @ np.linalg.lstsq(basis, targets, rcond=None)[0]).max() < 1e-5
@@ -148,8 +150,10 @@ def _why_not_nested(reduced: Any, full: Any) -> str | None:
     elif set(small.schema.strata) != set(large.schema.strata) or a.closed != b.closed:
         return "their step baselines differ in strata or in 'closed'"
     has_effects = a.n_features > 0 or small.schema.offset is not None
-    interchangeable = a.n_strata == 1 and {a.link, b.link} == _SAME_LINKS.get(
-        getattr(a, "dist", "")
+    dist = getattr(a, "dist", "")
+    one_shape = a.n_strata == 1 or dist == "exponential"
+    interchangeable = (
+        one_shape and small.schema.offset is None and {a.link, b.link} == _SAME_LINKS.get(dist)
     )
     if a.link != b.link and has_effects and not interchangeable:
         return "their links differ"
@@ -157,10 +161,15 @@ def _why_not_nested(reduced: Any, full: Any) -> str | None:
         return None if small.counts == large.counts else "they were fitted to different rows"
     if (rows := _aligned(small.rows, large.rows)) is None:
         return "they were fitted to different rows, or to rows in another order and index"
-    if not _within_design(rows, large.rows, b.n_strata):
+    strata = _codes(large.rows)
+    crossed = len((strata * a.n_strata + _codes(rows)).unique())
+    if crossed > b.n_strata or (not dist and a.n_strata != b.n_strata):
+        return "their strata have the same names, but divide the rows differently"
+    absorbs = not dist or absorbs_shifts(b.family, b.link)
+    if not _within_design(rows, large.rows, strata if absorbs else 0 * strata):
         return "the full model's covariates do not span the reduced one's"
     shifted = not np.isclose(small.notes["mean_offset"], large.notes["mean_offset"])
-    if shifted and isinstance(full, ParametricFitter) and not absorbs_shifts(b.family, b.link):
+    if shifted and not absorbs:
         return "this baseline cannot absorb the mean of the offset; centre the offset"
     return None
 

@@ -112,10 +112,11 @@ class Bootstrap:
                 "too few. Pool rare levels, or simplify the model."
             )
         if self.failures:
+            mend = "; method='bayesian' keeps every row" if self.plan.method == "resample" else ""
             warn(
                 f"{self.failures} of {total} bootstrap replicates had no maximum and were left "
                 "out, as when a resample loses a rare level or all of a group's events. The spread "
-                "of the rest may be too small; method='bayesian' keeps every row."
+                f"of the rest may be too small{mend}."
             )
 
     def _submit(self, executor: Executor, chunks: range) -> Iterator[BatchFit]:

@@ -63,7 +63,9 @@ class Resampler:
     def _dirichlet(self, size: int, rng: np.random.Generator) -> np.ndarray:
         draws = rng.standard_gamma(self.copies, (size, len(self.copies)))
         scale = self.totals / np.add.reduceat(draws, self.starts, axis=1).clip(min=1e-300)
-        return draws * scale.repeat(self.sizes, axis=1)
+        counts = draws * scale.repeat(self.sizes, axis=1)
+        # Small fractions draw weights so slight that their masses would be lost to rounding.
+        return np.where(counts > 1e-13 * self.totals.sum(), counts, 0.0)
 
     def _multinomial(self, size: int, rng: np.random.Generator) -> np.ndarray:
         n = len(self.copies)
