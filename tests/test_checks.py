@@ -243,3 +243,31 @@ def test_nesting_is_checked_in_any_order_and_with_offsets():
     for options in ({"formula": "noise"}, {"formula": "1", "offset_col": "o"}):
         with pytest.raises(DataError, match="not nested"):
             likelihood_ratio_test(fit(ParametricFitter("lognormal"), df, **options), full)
+
+
+def test_nesting_with_strata():
+    df = mixed(400).assign(s=np.arange(400) % 2)
+
+    def test(small, large, other=df, **options):
+        reduced = fit(ParametricFitter(*small), other, **{"formula": "x1 + x2"} | options)
+        full = fit(ParametricFitter(*large), df, formula="x1", strata=["x2", "s"])
+        return likelihood_ratio_test(reduced, full).degrees_of_freedom
+
+    assert test(("weibull", "ph"), ("weibull", "ph")) == 5
+    assert test(("exponential", "ph"), ("weibull", "aft"), strata="s") == 5
+    with pytest.raises(DataError, match="do not span"):  # a Weibull cannot absorb an odds ratio
+        test(("weibull", "po"), ("weibull", "po"))
+    with pytest.raises(DataError, match="divide the rows differently"):
+        test(("weibull", "ph"), ("weibull", "ph"), df.assign(s=df.index < 200), strata="s")
+
+
+def test_covariate_curves_take_weights_as_copies():
+    df = mixed(300).assign(w=lambda d: 1 + 4 * (d["x1"] > 0), o=lambda d: d["x1"] / 2)
+    copies, options = df.loc[df.index.repeat(df["w"])], {"formula": "x2", "offset_col": "o"}
+    weighted, copied = (
+        plots.covariate_curves(
+            fit(ParametricFitter(), rows, **options, **more), rows, "x1", view="raw"
+        )
+        for rows, more in ((df, {"weights_col": "w"}), (copies, {}))
+    )
+    assert weighted.columns.equals(copied.columns) and np.allclose(weighted, copied, atol=1e-7)

@@ -339,3 +339,39 @@ def test_rows_without_weight_and_a_multi_index():
     found = fit(ParametricFitter(), df, weights_col="w")
     assert found.score(df) == pytest.approx(found.log_likelihood_ / df["w"].sum())
     assert df.join(found.impute(method="median"))[0].isna().equals(df["w"] == 0)
+
+
+@pytest.mark.parametrize("formula", ["bs(x1, df=5)", "scale(x1)", "center(x1) * C(x2)"])
+def test_transforms_take_weights_as_copies(formula):
+    df = mixed().assign(w=lambda d: 1 + 4 * (d["x1"] > 0))
+    weighted = fit(ParametricFitter(), df, formula=formula, weights_col="w")
+    copied = fit(ParametricFitter(), df.loc[df.index.repeat(df["w"])], formula=formula)
+    assert np.allclose(weighted.summary, copied.summary, rtol=1e-6)
+
+
+@pytest.mark.parametrize("names", [("CD4 %", "CD4 #"), ("a b", "a_b")])
+def test_similar_names_keep_their_own_transforms(names):
+    df = mixed().assign(x2=lambda d: 500 + 100 * d["x2"])
+    named = df.rename(columns=dict(zip(("x1", "x2"), names, strict=True)))
+    found = fit(ParametricFitter(), named, formula="scale(`{}`) * center(`{}`)".format(*names))
+    plain = fit(ParametricFitter(), df, formula="scale(x1) * center(x2)")
+    assert np.allclose(found.summary, plain.summary)
+    assert found.params_.index[0] == f"scale(`{names[0]}`)"
+    assert np.allclose(found.predict_median(named[:2]), plain.predict_median(df[:2]))
+
+
+def test_a_formula_may_compare_ordered_levels():
+    grade = pd.Categorical.from_codes(np.arange(200) % 3, ["low", "mid", "high"], ordered=True)
+    df = mixed().assign(grade=grade, above=grade > "low")
+    found, plain = (fit(ParametricFitter(), df, formula=f) for f in ("I(grade > 'low')", "above"))
+    assert np.allclose(found.params_, plain.params_)
+
+
+def test_dates_keep_their_zone_and_their_century():
+    zoned = pl.Series(["2024-02-01"]).str.to_datetime(time_zone="Asia/Tokyo")
+    with pytest.raises(DataError, match="time zone"):
+        intervals.from_dates(zoned, [None], "2024-01-01")
+    assert intervals.from_dates(zoned, [None], "2024-01-01T00:00+09:00")["left"].item() == 31
+    late = np.array(["9999-12-31"], "datetime64[D]")
+    days = (late - np.datetime64("2024-01-01")).astype(int)
+    assert intervals.from_dates([None], late, "2024-01-01")["right"].item() == days.item()

@@ -207,3 +207,22 @@ def test_partial_effects_are_predictions():
         {"x1": 0.5, "x2": df["x2"].mean(), "g": 1}, line.get_xdata()
     )
     assert np.allclose(line.get_ydata(), expected[0])
+
+
+def test_a_timeline_does_not_change_the_fixed_time_test():
+    groups = np.random.default_rng(0).exponential([[10], [14]], (2, 100))
+    own, coarse = (
+        survival_difference_at_fixed_point_in_time_test(
+            6, *(TurnbullFitter().fit(times, timeline=timeline) for times in groups)
+        ).p_value
+        for timeline in (None, [0, 12, 24])
+    )
+    assert own == coarse
+
+
+@pytest.mark.parametrize("lines", [False, True])
+def test_the_options_of_the_kaplan_meier_plot(lines):
+    found = TurnbullFitter(label="arm").fit([1, 2, 3, 4, 5], [1, 1, 0, 1, 0])
+    ax = found.plot(ci_only_lines=lines, ci_legend=True, xlim=(0, 9), grid=True, figsize=(3, 3))
+    assert ax.get_legend_handles_labels()[1] == ["arm", "arm, 95% limits"]
+    assert len(ax.lines) == 1 + 2 * lines and ax.get_xlim() == (0, 9)

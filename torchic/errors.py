@@ -30,7 +30,9 @@ def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:
 
 def check_choice(option: str, value: object, choices: Collection[str]) -> None:
     if not isinstance(value, str) or value not in choices:
-        raise ValueError(f"{option} must be one of {listing(choices, 30)}; got {value!r}.")
+        raise ValueError(
+            f"{option} must be one of {listing(choices, len(choices))}; got {value!r}."
+        )
 
 
 def check_count(option: str, value: object, least: int) -> None:

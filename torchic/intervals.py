@@ -138,8 +138,10 @@ def from_dates(
         )
     if len({dates.dt.tz is None for dates in (lower, upper, start) if dates.notna().any()}) > 1:
         raise DataError("Some dates have a time zone and some have none; localise them all.")
+    # In microseconds, since a late date would wrap around in nanoseconds.
     lower_at, upper_at, origin_at = (
-        pd.to_datetime(d, utc=True).dt.tz_localize(None).to_numpy() for d in (lower, upper, start)
+        pd.to_datetime(d, utc=True).dt.tz_localize(None).to_numpy("datetime64[us]")
+        for d in (lower, upper, start)
     )
     left, right = (
         (at - origin_at) / np.timedelta64(1, "D") / _DAYS[unit] for at in (lower_at, upper_at)

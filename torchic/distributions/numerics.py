@@ -48,9 +48,7 @@ def invert_level(
     return root.where(reached, log_t * math.inf)
 
 
-def integrate_mean(
-    log_density: Callable[[Tensor], Tensor], quartiles: Tensor
-) -> Tensor:
+def integrate_mean(log_density: Callable[[Tensor], Tensor], quartiles: Tensor) -> Tensor:
     """The integral of t f(t), by the trapezoid rule in u, with log t = centre + spread sinh(u).
 
     ``quartiles`` [3, ...] are those of log T. Two passes move the centre from the median to the

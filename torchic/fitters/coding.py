@@ -3,57 +3,21 @@
 import math
 import re
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic import Formula, ModelSpec, SimpleFormula
+from formulaic import ModelSpec, SimpleFormula
 from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.parser.types import Factor, Term
 
 from torchic import limits
 from torchic.errors import DataError
 from torchic.fitters import columns
+from torchic.fitters.terms import is_declared, is_lookup, mentioned, read_terms, renamed
 from torchic.rows import Names
-
-
-def _terms(formula: str, available: list[Any]) -> list[Term]:
-    """Without the intercept, whose place the baseline takes."""
-    if not isinstance(formula, str):
-        raise ValueError(f"formula must be text, such as 'age + sex'; got {formula!r}.")
-    try:
-        context = {"__formulaic_variables_available__": [str(name) for name in available]}
-        parsed = Formula(formula, _context=context)
-    except (FormulaicError, SyntaxError) as error:
-        hint = "Put a name with spaces or symbols in `backticks`."
-        raise DataError(
-            f"The formula {formula!r} cannot be read: {str(error).splitlines()[0]} {hint}"
-        ) from None
-    if not isinstance(parsed, SimpleFormula):
-        raise DataError(f"The formula names covariates only, with no '~' or '|'; got {formula!r}.")
-    return [term for term in parsed if term.degree > 0]
-
-
-def _is_lookup(factor: Factor) -> bool:
-    return bool(factor.eval_method == Factor.EvalMethod.LOOKUP)
-
-
-def _mentioned(factor: Factor, labels: list[Any]) -> list[Any]:
-    """The columns that a factor reads. One that is missing is reported when it is looked up."""
-    if _is_lookup(factor):
-        return [next((label for label in labels if str(label) == factor.expr), factor.expr)]
-    # Quoted text names a column only inside Q(...).
-    code = re.sub(r"(?<!Q\()(?<![\w`])('[^']*'|\"[^\"]*\")", "''", factor.expr)
-    pattern = r"(?<![\w.]){}(?!\w|\s*(\(|=[^=]))"
-    return [name for name in labels if re.search(pattern.format(re.escape(str(name))), code)]
-
-
-def _is_declared(name: Any, factors: list[Factor]) -> bool:
-    """Whether the column is used as C(name, ...) and in no other way."""
-    pattern = rf"C\(\s*`?{re.escape(str(name))}`?\s*[,)]"
-    uses = [factor for factor in factors if name in _mentioned(factor, [name])]
-    return bool(uses) and all(re.match(pattern, factor.expr) for factor in uses)
 
 
 @dataclass
@@ -71,17 +35,19 @@ class Coding:
     transforms: dict[str, Any] = field(default_factory=dict)  # such as a spline's knots
     categories: dict[str, list[Any]] = field(default_factory=dict)  # of each categorical factor
     booleans: list[Any] = field(default_factory=list)  # the columns that a formula sees as such
+    ordered: list[Any] = field(default_factory=list)  # those whose levels it may compare
     typical: dict[Any, Any] = field(default_factory=dict)  # a valid value of each column
 
     @classmethod
     def learn(
-        cls, df: pd.DataFrame, formula: str | None, available: list[Any]
+        cls, df: pd.DataFrame, formula: str | None, available: list[Any], copies: Callable[[], Any]
     ) -> tuple["Coding", np.ndarray]:
-        """``available`` lists the columns without another role."""
-        terms = [] if formula is None else _terms(formula, available)
+        """``available`` lists the columns without another role. ``copies()`` gives the positions of
+        the rows from which transforms learn."""
+        terms = [] if formula is None else read_terms(formula, available)
         factors = [factor for term in terms for factor in term.factors]
         labels = list(df.columns)
-        used = available if formula is None else [v for f in factors for v in _mentioned(f, labels)]
+        used = available if formula is None else [v for f in factors for v in mentioned(f, labels)]
         for name in used if formula is None else ():
             if re.fullmatch(r"Unnamed: \d+", str(name)):
                 raise DataError(
@@ -92,14 +58,14 @@ class Coding:
         variables = {}
         for name in used:
             values = columns.column(df, name)
-            numeric = not _is_declared(name, factors) and columns.is_numeric(values, name)
+            numeric = not is_declared(name, factors) and columns.is_numeric(values, name)
             variables[name] = None if numeric else columns.levels(values, name).categories.tolist()
         for name, known in variables.items():
             if known is not None and len(known) < 2:
                 raise DataError(
                     f"The covariate {name!r} is constant, always {known[0]!r}; leave it out."
                 )
-        if len(factors) == len(terms) and all(map(_is_lookup, factors)):
+        if len(factors) == len(terms) and all(map(is_lookup, factors)):
             coding = cls(
                 None, variables, typical={n: k[0] if k else 0.0 for n, k in variables.items()}
             )
@@ -111,24 +77,30 @@ class Coding:
                 coding.sources += [[name]] * len(new)
             return coding, coding.apply(df)
         coding = cls(formula, variables, available if "." in str(formula) else [])
-        return coding, coding._learn_formula(df, terms)
+        return coding, coding._learn_formula(df, terms, copies)
 
-    def _learn_formula(self, df: pd.DataFrame, terms: list[Term]) -> np.ndarray:
+    def _learn_formula(
+        self, df: pd.DataFrame, terms: list[Term], copies: Callable[[], Any]
+    ) -> np.ndarray:
         self.booleans = [name for name in self.variables if df[name].dtype.kind == "b"]
+        self.ordered = [n for n in self.variables if getattr(df[n].dtype, "ordered", False)]
         data, labels = self._clean(df), list(self.variables)
 
         def width(factor: Factor) -> int:
             """At most, before any memory is spent on it."""
-            read = _mentioned(factor, labels)
+            read = mentioned(factor, labels)
             coded = re.match(r"C\(\s*[^(]*[,)]", factor.expr)
             counts = [data[str(name)].nunique() for name in read if coded or self.variables[name]]
-            return max(1, math.prod(counts) - 1) if coded or _is_lookup(factor) else 1
+            return max(1, math.prod(counts) - 1) if coded or is_lookup(factor) else 1
 
         limits.check_design(len(df), sum(math.prod(map(width, term.factors)) for term in terms))
         matrix, spec = self._materialise(data, terms)
-        self.names = [str(name) for name in spec.column_names[1:]]
-        for term, _, own in spec.structure[1:]:
-            self.sources += [[v for f in term.factors for v in _mentioned(f, labels)]] * len(own)
+        if spec.transform_state and not isinstance(repeated := copies(), slice):
+            self.transforms = self._learn_transforms(data, repeated, terms)
+            matrix, spec = self._materialise(data, terms)
+        self.names = self._column_names(spec)
+        for term, (*_, own) in zip(terms, spec.structure[1:], strict=True):
+            self.sources += [[v for f in term.factors for v in mentioned(f, labels)]] * len(own)
         for name, known in self.variables.items():
             values = data[str(name)]
             middle = values.mode()[0] if known else np.partition(values, len(df) // 2)[len(df) // 2]
@@ -137,12 +109,24 @@ class Coding:
         self.categories = {
             expr: [columns.plain(level) for level in state["categories"]]
             for expr, (kind, state) in spec.encoder_state.items()
-            if kind == Factor.Kind.CATEGORICAL
+            if kind == Factor.Kind.CATEGORICAL and "categories" in state
         }
-        for term, place in spec.term_slices.items():
-            if term.degree and place.stop > place.start and not all(map(_is_lookup, term.factors)):
+        for term, place in zip(terms, list(spec.term_slices.values())[1:], strict=True):
+            if place.stop > place.start and not all(map(is_lookup, term.factors)):
                 self._check_row_by_row(df, matrix, term, matrix[:, place.start - 1])
         return matrix
+
+    def _learn_transforms(
+        self, data: pd.DataFrame, rows: np.ndarray, terms: list[Term]
+    ) -> dict[str, Any]:
+        """One factor at a time, since the whole design on so many rows might not fit in memory."""
+        learned: dict[str, Any] = {}
+        for factor in {f for term in terms for f in term.factors if not is_lookup(f)}:
+            read = data[[str(name) for name in mentioned(factor, list(self.variables))]]
+            if self._materialise(read, [Term([factor])])[1].transform_state:
+                read = read.iloc[rows].reset_index(drop=True)
+                learned |= self._materialise(read, [Term([factor])])[1].transform_state
+        return learned
 
     def _check_row_by_row(
         self, df: pd.DataFrame, matrix: np.ndarray, term: Term, values: np.ndarray
@@ -164,11 +148,11 @@ class Coding:
         """The design matrix [n, p]."""
         limits.check_design(len(df), len(self.names))
         if self.formula is not None:
-            matrix, spec = self._materialise(self._clean(df), _terms(self.formula, self.available))
-            if [str(name) for name in spec.column_names[1:]] != self.names:
-                raise DataError(
-                    f"The formula gives the columns {spec.column_names[1:]}, not the fit's."
-                )
+            matrix, spec = self._materialise(
+                self._clean(df), read_terms(self.formula, self.available)
+            )
+            if (names := self._column_names(spec)) != self.names:
+                raise DataError(f"The formula gives the columns {names}, not the fit's.")
             return matrix
         matrix, at = np.empty((len(self.names), len(df))), 0
         for name, known in self.variables.items():
@@ -187,7 +171,7 @@ class Coding:
             values = columns.column(df, name)
             if known is not None:
                 data[str(name)] = pd.Categorical.from_codes(
-                    columns.codes_among(values, name, known), known
+                    columns.codes_among(values, name, known), known, name in self.ordered
                 )
                 continue
             numbers = columns.numbers(values, name)
@@ -198,7 +182,24 @@ class Coding:
             data[str(name)] = columns.flags(values, name) if name in self.booleans else numbers
         return pd.DataFrame(data, index=pd.RangeIndex(len(df)))
 
+    @property
+    def _aliases(self) -> dict[str, str]:
+        """Identifiers for the names that need backticks. formulaic's own would make `CD4 %` and
+        `CD4 #` one name, and so scale the second by the mean of the first."""
+        names = enumerate(map(str, self.variables))
+        return {name: f"_column_{k}_" for k, name in names if not name.isidentifier()}
+
+    def _column_names(self, spec: ModelSpec) -> list[str]:
+        original = {alias: f"`{name}`" for name, alias in self._aliases.items()}
+        return [
+            re.sub(r"_column_\d+_", lambda found: original.get(found[0], found[0]), str(name))
+            for name in spec.column_names[1:]
+        ]
+
     def _materialise(self, data: pd.DataFrame, terms: list[Term]) -> tuple[np.ndarray, ModelSpec]:
+        if aliases := {name: alias for name, alias in self._aliases.items() if name in data}:
+            data = data.assign(**{alias: data[name] for name, alias in aliases.items()})
+            terms = [Term([renamed(f, aliases) for f in term.factors]) for term in terms]
         spec = ModelSpec(
             formula=SimpleFormula([Term([Factor("1", eval_method="literal")]), *terms]),
             na_action="ignore",

@@ -3,6 +3,7 @@
 import difflib
 import math
 import re
+import unicodedata
 from collections.abc import Mapping
 from datetime import date, timedelta
 from typing import Any
@@ -55,6 +56,8 @@ def as_series(values: Any, name: object) -> pd.Series:
                 values.dtype.categories.to_list() if type(values.dtype).__name__ == "Enum" else None
             )
             return pd.Series(pd.Categorical(values.to_list(), categories=order))
+        if zone := getattr(values.dtype, "time_zone", None):
+            return pd.Series(values.to_numpy()).dt.tz_localize("UTC").dt.tz_convert(zone)
         values = values.to_numpy()
     if isinstance(values, np.ndarray):
         values = values.reshape(-1) if values.ndim == 0 or values.shape[1:] == (1,) else values
@@ -174,12 +177,13 @@ def levels(values: pd.Series, name: object, strict: bool = True) -> pd.Categoric
     Names(index=values.index).refuse(missing, f"{name!r} is missing", mend)
     seen: dict[str, Any] = {}
     for label in labels if strict and not declared else ():
-        twin = seen.setdefault(" ".join(str(label).casefold().split()), label)
+        words = unicodedata.normalize("NFC", str(label)).casefold().split()
+        twin = seen.setdefault(" ".join(words), label)
         if twin is not label:
             raise DataError(
                 f"{name!r} has the levels {twin!r} and {label!r}, which differ only by case, "
-                "spaces or type. Tidy them with .str.strip().str.lower(), or keep both with "
-                "astype('category')."
+                "spaces, type or the encoding of an accent. Tidy them with .str.strip()"
+                ".str.lower().str.normalize('NFC'), or keep both with astype('category')."
             )
     keys: Any = [(_sort_number(label), str(label)) for label in labels]
     if declared:

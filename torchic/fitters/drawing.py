@@ -17,11 +17,15 @@ def text(label: object) -> str:
 
 
 def axes(ax: Axes | None, style: dict[str, Any] | None = None) -> Axes:
-    """Takes pandas' ``figsize`` and ``title`` out of ``style``."""
-    size, title = ((style or {}).pop(name, None) for name in ("figsize", "title"))
+    """Takes pandas' ``figsize``, ``title``, ``grid``, ``xlim`` and ``ylim`` out of ``style``."""
+    style = style or {}
+    size, title, grid = (style.pop(name, None) for name in ("figsize", "title", "grid"))
     ax = ax or (plt.gca() if size is None else plt.figure(figsize=size).gca())
     if title is not None:
         ax.set_title(text(title))
+    if grid is not None:
+        ax.grid(grid)
+    ax.set(**{name: style.pop(name) for name in ("xlim", "ylim") if name in style})
     return ax
 
 

@@ -35,7 +35,7 @@ class UnivariateCompat(_Common, KaplanMeierFitter):
 
     @property
     def _cumulative_sq_(self) -> pd.Series:
-        """Var(S) / S^2, at each time of the timeline."""
+        """Var(S) / S^2."""
         return self._relative_variance()
 
 

@@ -220,9 +220,9 @@ class TurnbullFitter(Fitter, UnivariateCompat):
     def plot_survival_function(self, ax: Axes | None = None, **options: Any) -> Axes:
         """The curve, with a box over each interval in which the data do not say where it falls.
 
-        Takes lifelines' ``label``, ``ci_show``, ``ci_alpha``, ``at_risk_counts``, ``show_censors``,
-        ``censor_styles``, ``loc``, ``iloc``, ``logx`` and ``legend``, and a line's style. The band
-        is shown by default where it costs no bootstrap.
+        Takes lifelines' ``label``, ``ci_show``, ``ci_alpha``, ``ci_only_lines``, ``ci_legend``,
+        ``at_risk_counts``, ``show_censors``, ``censor_styles``, ``loc``, ``iloc``, ``logx`` and
+        ``legend``, and a line's style. The band is shown by default where it costs no bootstrap.
         """
         return plot_npmle(self, ax, False, **options)
 
@@ -265,38 +265,41 @@ class TurnbullFitter(Fitter, UnivariateCompat):
         """[3, T]: the two limits, and the variance of the curve."""
         notes = self._fitted.notes
         if notes.get("band_alpha") != self.alpha:
-            notes["band"] = (
-                self._greenwood() if self._has_greenwood_limits else self._resampled_band()
-            )
+            notes["band"] = self._band_at(self.timeline)
             notes["band_alpha"] = self.alpha
         return notes["band"]
 
-    def _resampled_band(self, replicates: Any = None) -> np.ndarray:
-        return torch.cat(self._step_band(_ANYONE, self.timeline, replicates)).numpy()
+    def _band_at(self, times: np.ndarray, replicates: Any = None) -> np.ndarray:
+        if replicates is None and self._has_greenwood_limits:
+            return self._greenwood(times)
+        return torch.cat(self._step_band(_ANYONE, times, replicates)).numpy()
 
-    def _greenwood(self) -> np.ndarray:
+    def _greenwood(self, times: np.ndarray) -> np.ndarray:
         """On the scale of log(-log S), as in lifelines."""
-        table, survival = self.event_table, self._survival(self.timeline)
+        table, survival = self.event_table, self._survival(times)
         events, at_risk = table["observed"], table["at_risk"]
         if self.model_.closed in ("left", "both"):  # a row censored at t may still fail at t
             at_risk = at_risk - table["censored"]
         steps = (events / (at_risk * (at_risk - events))).where(
             at_risk - events > 1e-9 * at_risk, 0.0
         )
-        ratio = steps.cumsum().reindex(self.timeline, method="ffill").fillna(0.0).to_numpy()
+        ratio = steps.cumsum().reindex(times, method="ffill").fillna(0.0).to_numpy()
         inside = (survival > 0) & (survival < 1)
         power = np.exp(-self._z * np.sqrt(ratio) / np.log(np.where(inside, survival, 0.5)))
         return np.stack([survival**power, survival ** (1 / power), ratio * survival**2])
 
     def _relative_variance(self) -> pd.Series:
-        survival = self._survival(self.timeline)
-        return pd.Series(self._band()[2] / np.where(survival > 0, survival, 1) ** 2, self.timeline)
+        """At every end, since lifelines interpolates it and a user's timeline may be coarse."""
+        times = self.timeline if self._fitted.kept_rows is None else self._event_times
+        band = self._band() if np.array_equal(times, self.timeline) else self._band_at(times)
+        survival = self._survival(times)
+        return pd.Series(band[2] / np.where(survival > 0, survival, 1) ** 2, times)
 
     def _options(self) -> dict[str, Any]:
         return {"closed": self.closed, "alpha": self.alpha, "label": self._given_label}
 
     def _absorb(self, replicates: Any) -> dict[str, Any]:
-        band = self._resampled_band(replicates)
+        band = self._band_at(self.timeline, replicates)
         return {"notes": self._fitted.notes | {"band": band, "band_alpha": self.alpha}}
 
     def _prepare_to_save(self, include_data: bool) -> None:

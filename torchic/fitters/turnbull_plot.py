@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from lifelines.plotting import add_at_risk_counts
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
 from torchic.fitters import drawing
@@ -18,6 +19,8 @@ def plot_npmle(
     label: Any = None,
     ci_show: bool | None = None,
     ci_alpha: float = 0.15,
+    ci_only_lines: bool = False,
+    ci_legend: bool = False,
     at_risk_counts: bool = False,
     show_censors: bool = False,
     censor_styles: dict[str, Any] | None = None,
@@ -41,7 +44,14 @@ def plot_npmle(
         ci_show = fitter._has_greenwood_limits or "band" in fitter._fitted.notes
     if ci_show:
         lower, upper = shown(fitter.confidence_interval_).to_numpy().T
-        drawing.draw_band(ax, times, lower, upper, colour, True, ci_alpha)
+        mark: Artist
+        if ci_only_lines:
+            mark = ax.step(times, np.c_[lower, upper], where="post", c=colour, lw=1, alpha=0.6)[0]
+        else:
+            drawing.draw_band(ax, times, lower, upper, colour, True, ci_alpha)
+            mark = ax.collections[-1]
+        if ci_legend:
+            mark.set_label(drawing.text(f"{label}, {100 * (1 - fitter.alpha):g}% limits"))
     if show_censors:
         at = np.intersect1d(fitter.event_table.query("censored > 0").index, times)
         marks = {"marker": "+", "linestyle": "none", "color": colour} | (censor_styles or {})

@@ -27,13 +27,14 @@ def groups_of(
     fitter: Any, df: Any, names: list[Any], n_groups: int
 ) -> tuple[np.ndarray, list[str]]:
     """Codes and labels: by level, or by quantile for a number with over ``n_groups`` values."""
-    df, parts = fitter._fitted.schema.with_weight(columns.as_frame(df)), []
+    schema = fitter._fitted.schema
+    df, parts = schema.with_weight(columns.as_frame(df)), []
     for name in names:
         values = columns.column(df, name)
         if columns.is_numeric(values, name) and values.nunique() > n_groups:
             numbers = columns.numbers(values, name)
             # With many ties at the top, the last cut falls just under them.
-            cuts = np.nanquantile(numbers, np.arange(1, n_groups) / n_groups)
+            cuts = np.nanquantile(numbers[schema.copies(df)], np.arange(1, n_groups) / n_groups)
             cuts = np.unique(cuts.clip(max=numbers[numbers < np.nanmax(numbers)].max()))
             values = pd.Series(pd.cut(numbers, [-np.inf, *cuts, np.inf], precision=2), df.index)
         parts.append(columns.levels(values, name))

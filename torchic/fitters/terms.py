@@ -1,0 +1,55 @@
+"""The terms of a formula, and the columns that they read. Nothing here evaluates one."""
+
+import re
+from typing import Any
+
+from formulaic import Formula, SimpleFormula
+from formulaic.errors import FormulaicError
+from formulaic.parser.types import Factor, Term
+
+from torchic.errors import DataError
+
+
+def read_terms(formula: str, available: list[Any]) -> list[Term]:
+    """Without the intercept, whose place the baseline takes."""
+    if not isinstance(formula, str):
+        raise ValueError(f"formula must be text, such as 'age + sex'; got {formula!r}.")
+    try:
+        context = {"__formulaic_variables_available__": [str(name) for name in available]}
+        parsed = Formula(formula, _context=context)
+    except (FormulaicError, SyntaxError) as error:
+        hint = "Put a name with spaces or symbols in `backticks`."
+        raise DataError(
+            f"The formula {formula!r} cannot be read: {str(error).splitlines()[0]} {hint}"
+        ) from None
+    if not isinstance(parsed, SimpleFormula):
+        raise DataError(f"The formula names covariates only, with no '~' or '|'; got {formula!r}.")
+    return [term for term in parsed if term.degree > 0]
+
+
+def is_lookup(factor: Factor) -> bool:
+    return bool(factor.eval_method == Factor.EvalMethod.LOOKUP)
+
+
+def mentioned(factor: Factor, labels: list[Any]) -> list[Any]:
+    """The columns that a factor reads. One that is missing is reported when it is looked up."""
+    if is_lookup(factor):
+        return [next((label for label in labels if str(label) == factor.expr), factor.expr)]
+    # Quoted text names a column only inside Q(...).
+    code = re.sub(r"(?<!Q\()(?<![\w`])('[^']*'|\"[^\"]*\")", "''", factor.expr)
+    pattern = r"(?<![\w.]){}(?!\w|\s*(\(|=[^=]))"
+    return [name for name in labels if re.search(pattern.format(re.escape(str(name))), code)]
+
+
+def is_declared(name: Any, factors: list[Factor]) -> bool:
+    """Whether the column is used as C(name, ...) and in no other way."""
+    pattern = rf"C\(\s*`?{re.escape(str(name))}`?\s*[,)]"
+    uses = [factor for factor in factors if name in mentioned(factor, [name])]
+    return bool(uses) and all(re.match(pattern, factor.expr) for factor in uses)
+
+
+def renamed(factor: Factor, aliases: dict[str, str]) -> Factor:
+    if is_lookup(factor):
+        return factor
+    code = re.sub(r"`([^`]*)`", lambda found: aliases.get(found[1], found[0]), factor.expr)
+    return Factor(code, eval_method=factor.eval_method)
