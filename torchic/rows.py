@@ -139,6 +139,13 @@ class Subjects:
     def __len__(self) -> int:
         return self.x.shape[0]
 
+    @property
+    def stratum_codes(self) -> Tensor:
+        """``strata``, or zeros without any."""
+        if self.strata is None:
+            return self.x.new_zeros(len(self), dtype=torch.int64)
+        return self.strata
+
     def split(self, size: int) -> list["Subjects"]:
         starts = range(0, max(1, len(self)), size)
         return [self.map(itemgetter(slice(start, start + size))) for start in starts]
@@ -165,6 +172,11 @@ class Rows:
     @property
     def frequencies(self) -> Tensor:
         return torch.ones_like(self.left) if self.weights is None else self.weights
+
+    @property
+    def mean_offset(self) -> float:
+        offset = self.subjects.offset
+        return 0.0 if offset is None else float(np.average(offset, weights=self.weights))
 
     def map(self, change: Callable[[Tensor], Tensor]) -> "Rows":
         weights, entry = _maybe(change, self.weights), _maybe(change, self.entry)

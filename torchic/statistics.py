@@ -116,11 +116,6 @@ def _aligned(rows: Rows, like: Rows) -> Rows | None:
     return next((one for one in orders if torch.equal(outcomes(one), outcomes(like))), None)
 
 
-def _codes(rows: Rows) -> Tensor:
-    strata = rows.subjects.strata
-    return torch.zeros(len(rows), dtype=torch.int64) if strata is None else strata
-
-
 def _within_design(small: Rows, large: Rows, groups: Tensor) -> bool:
     """Whether the larger design, with an intercept in each group, can give the smaller's eta."""
     inner, outer = small.subjects, large.subjects
@@ -161,8 +156,8 @@ def _why_not_nested(reduced: Any, full: Any) -> str | None:
         return None if small.counts == large.counts else "they were fitted to different rows"
     if (rows := _aligned(small.rows, large.rows)) is None:
         return "they were fitted to different rows, or to rows in another order and index"
-    strata = _codes(large.rows)
-    crossed = len((strata * a.n_strata + _codes(rows)).unique())
+    strata = large.rows.subjects.stratum_codes
+    crossed = len((strata * a.n_strata + rows.subjects.stratum_codes).unique())
     if crossed > b.n_strata or (not dist and a.n_strata != b.n_strata):
         return "their strata have the same names, but divide the rows differently"
     absorbs = not dist or absorbs_shifts(b.family, b.link)

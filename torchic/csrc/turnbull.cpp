@@ -129,13 +129,13 @@ TurnbullIntervals turnbull_intervals(const Observations& rows, int64_t* first, i
     found.bounds.push_back(found.lower.size());
     return found;
   }
-  std::vector<int64_t> next(rows.n_strata + 1);
-  for (int64_t i = 0; i < rows.size; ++i) ++next[rows.strata[i] + 1];
-  std::partial_sum(next.begin(), next.end(), next.begin());
-  Buffer<int64_t> order(rows.size);
-  for (int64_t i = 0; i < rows.size; ++i) order[next[rows.strata[i]]++] = i;
-  for (int64_t s = 0, begin = 0; s < rows.n_strata; begin = next[s++]) {
-    sweep.run(next[s] - begin, [&](int64_t k) { return order[begin + k]; });
+  Buffer<int32_t> given(rows.size), order(rows.size);
+  std::iota(given.begin(), given.end(), 0);
+  const std::vector<uint32_t> start =
+      counting_sort(given.data(), order.data(), rows.size, rows.n_strata,
+                    [&](int32_t row) { return rows.strata[row]; });
+  for (int64_t s = 0; s < rows.n_strata; ++s) {
+    sweep.run(start[s + 1] - start[s], [&](int64_t k) -> int64_t { return order[start[s] + k]; });
     found.bounds.push_back(found.lower.size());
   }
   return found;

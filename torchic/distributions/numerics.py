@@ -55,6 +55,7 @@ def integrate_mean(log_density: Callable[[Tensor], Tensor], quartiles: Tensor) -
     integrand's peak, which can be sharp and far away.
     """
     low, median, high = quartiles.clamp(min=-log_largest(quartiles.dtype))
+    # Where the lower quartile underflows, the search must still reach up from the smallest time.
     step, centre, spread = 0.05, median, high - low + (quartiles[0] == -math.inf) * median.abs()
     u = (
         torch.arange(-220, 340, dtype=centre.dtype, device=centre.device).view(

@@ -3,7 +3,6 @@
 import math
 import re
 import warnings
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,6 +11,7 @@ import pandas as pd
 from formulaic import ModelSpec, SimpleFormula
 from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.parser.types import Factor, Term
+from torch import Tensor
 
 from torchic import limits
 from torchic.errors import DataError
@@ -40,10 +40,9 @@ class Coding:
 
     @classmethod
     def learn(
-        cls, df: pd.DataFrame, formula: str | None, available: list[Any], copies: Callable[[], Any]
+        cls, df: pd.DataFrame, formula: str | None, available: list[Any], weights: Tensor | None
     ) -> tuple["Coding", np.ndarray]:
-        """``available`` lists the columns without another role. ``copies()`` gives the positions of
-        the rows from which transforms learn."""
+        """``available`` lists the columns without another role."""
         terms = [] if formula is None else read_terms(formula, available)
         factors = [factor for term in terms for factor in term.factors]
         labels = list(df.columns)
@@ -77,10 +76,10 @@ class Coding:
                 coding.sources += [[name]] * len(new)
             return coding, coding.apply(df)
         coding = cls(formula, variables, available if "." in str(formula) else [])
-        return coding, coding._learn_formula(df, terms, copies)
+        return coding, coding._learn_formula(df, terms, weights)
 
     def _learn_formula(
-        self, df: pd.DataFrame, terms: list[Term], copies: Callable[[], Any]
+        self, df: pd.DataFrame, terms: list[Term], weights: Tensor | None
     ) -> np.ndarray:
         self.booleans = [name for name in self.variables if df[name].dtype.kind == "b"]
         self.ordered = [n for n in self.variables if getattr(df[n].dtype, "ordered", False)]
@@ -95,7 +94,7 @@ class Coding:
 
         limits.check_design(len(df), sum(math.prod(map(width, term.factors)) for term in terms))
         matrix, spec = self._materialise(data, terms)
-        if spec.transform_state and not isinstance(repeated := copies(), slice):
+        if spec.transform_state and (repeated := columns.copies(weights)) is not None:
             self.transforms = self._learn_transforms(data, repeated, terms)
             matrix, spec = self._materialise(data, terms)
         self.names = self._column_names(spec)

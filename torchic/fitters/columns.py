@@ -20,6 +20,7 @@ from torchic.rows import Names, Rows, make_rows
 # missing only among numbers.
 MISSING_LEVELS = {"", ".", "NA", "NaN", "nan", "<NA>", "#N/A"}
 MISSING_NUMBERS = {text.lower() for text in MISSING_LEVELS} | {"n/a", "none", "null"}
+MOST_COPIES = 1_000_000
 COMMA_NUMBER = re.compile(r"[+-]?[\d. ]*,\d+([.,]\d+)*([eE][+-]?\d+)?")
 
 
@@ -227,6 +228,15 @@ def is_numeric(values: pd.Series, name: object) -> bool:
             "astype('category')."
         )
     return False
+
+
+def copies(weights: torch.Tensor | None) -> np.ndarray | None:
+    """Positions that repeat each row as often as its weight says, for statistics that take no
+    weights. None where each row comes once, as it does under fractions, which are no copies."""
+    if weights is None or weights.frac().any() or weights.max() == 1:
+        return None
+    counts = (weights * min(1, MOST_COPIES / float(weights.sum()))).ceil().long()
+    return np.arange(len(weights)).repeat(counts.numpy())
 
 
 def read_intervals(left: Any, right: Any, weights: Any = None) -> Rows:

@@ -4,6 +4,7 @@ from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
 # Okabe and Ito's colours, which stay apart under colour blindness.
@@ -57,7 +58,7 @@ def draw_steps(ax: Axes, times: Any, curve: Any, other: Any, label: object, **st
 
 def draw_band(
     ax: Axes, times: Any, lower: Any, upper: Any, colour: Any, steps: bool, alpha: float = 0.15
-) -> None:
-    ax.fill_between(
+) -> Artist:
+    return ax.fill_between(
         times, lower, upper, step="post" if steps else None, color=colour, alpha=alpha, linewidth=0
     )

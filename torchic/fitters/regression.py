@@ -118,10 +118,7 @@ class Regression(Plots, RegressionCompat):
                 state.covariance = sandwich(
                     problem.influence(solution), state.rows.frequencies, state.clusters
                 )
-            offset, weights = state.rows.subjects.offset, state.rows.weights
-            state.notes["mean_offset"] = (
-                0.0 if offset is None else float(np.average(offset, weights=weights))
-            )
+            state.notes["mean_offset"] = state.rows.mean_offset
             state.notes |= self._further_results(state, problem, solution)
         self._state = state
         if show_progress:

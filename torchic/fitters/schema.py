@@ -15,8 +15,6 @@ from torchic.fitters.coding import Coding
 from torchic.models import SurvivalModel
 from torchic.rows import Names, Rows, Subjects, check_weights, make_subjects
 
-MOST_COPIES = 1_000_000
-
 
 def duration_bounds(
     durations: pd.Series, events: pd.Series | None, censoring: str, names: tuple[Any, Any]
@@ -70,19 +68,10 @@ class Schema:
 
     def with_weight(self, df: pd.DataFrame) -> pd.DataFrame:
         """Rows of weight zero are no rows, so their levels are not coded either."""
-        if (weights := self._weights(df)) is None:
+        if (weights := self.weights_in(df)) is None:
             return df
         check_weights(weights, self.names(df.index))
         return df if weights.all() else df[weights.numpy() > 0]
-
-    def copies(self, df: pd.DataFrame) -> np.ndarray | slice:
-        """Positions that repeat each row as often as its weight says, for statistics that take no
-        weights. Fractions stand for no copies, so under them each row comes once."""
-        weights = self._weights(df)
-        if weights is None or weights.frac().any() or weights.max() == 1:
-            return slice(None)
-        counts = (weights * min(1, MOST_COPIES / float(weights.sum()))).ceil().long()
-        return np.arange(len(df)).repeat(counts.numpy())
 
     def learn(self, df: pd.DataFrame, formula: str | None) -> np.ndarray:
         """Fix the codings of strata and covariates, and return the design matrix."""
@@ -101,7 +90,7 @@ class Schema:
                 tuple(map(list.__getitem__, labels, key)) for key in sorted(present)
             ]
         available = [name for name in df.columns if name not in roles]
-        self.coding, x = Coding.learn(df, formula, available, lambda: self.copies(df))
+        self.coding, x = Coding.learn(df, formula, available, self.weights_in(df))
         return x
 
     def rows(self, df: pd.DataFrame, model: SurvivalModel, x: np.ndarray | None = None) -> Rows:
@@ -120,7 +109,7 @@ class Schema:
             torch.from_numpy(bounds[0]),
             torch.from_numpy(bounds[1]),
             torch.from_numpy(self.coding.apply(df) if x is None else x),
-            weights=self._weights(df),
+            weights=self.weights_in(df),
             offset=self._numbers(df, self.offset),
             strata=self._stratum_codes(df),
             entry=self._numbers(df, self.entry),
@@ -148,7 +137,7 @@ class Schema:
             raise DataError(f"{self.cluster!r} names a single cluster; a variance needs several.")
         return torch.from_numpy(found.codes.astype(np.int64))
 
-    def _weights(self, df: pd.DataFrame) -> Tensor | None:
+    def weights_in(self, df: pd.DataFrame) -> Tensor | None:
         return self._numbers(df, self.weights if self.weights in df.columns else None)
 
     def _numbers(self, df: pd.DataFrame, name: Any) -> Tensor | None:

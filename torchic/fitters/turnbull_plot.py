@@ -48,8 +48,7 @@ def plot_npmle(
         if ci_only_lines:
             mark = ax.step(times, np.c_[lower, upper], where="post", c=colour, lw=1, alpha=0.6)[0]
         else:
-            drawing.draw_band(ax, times, lower, upper, colour, True, ci_alpha)
-            mark = ax.collections[-1]
+            mark = drawing.draw_band(ax, times, lower, upper, colour, True, ci_alpha)
         if ci_legend:
             mark.set_label(drawing.text(f"{label}, {100 * (1 - fitter.alpha):g}% limits"))
     if show_censors:

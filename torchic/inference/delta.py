@@ -34,7 +34,7 @@ def _linearise(
     gradient = torch.cat(
         [slopes[..., :1] * (subjects.x - model.x_mean)[:, None], slopes[..., 1:]], 2
     )
-    strata = torch.zeros(n, dtype=torch.int64) if subjects.strata is None else subjects.strata
+    strata = subjects.stratum_codes
     places = torch.cat([torch.arange(p).expand(n, p), p + k * strata[:, None] + torch.arange(k)], 1)
     return value.detach(), gradient, places
 

@@ -18,11 +18,7 @@ class Resampler:
 
     def __init__(self, rows: Rows, clusters: Tensor | None, sampling_weights: bool) -> None:
         weights = rows.frequencies.numpy()
-        strata = (
-            np.zeros(len(rows), int)
-            if rows.subjects.strata is None
-            else rows.subjects.strata.numpy()
-        )
+        strata = rows.subjects.stratum_codes.numpy()
         unit = np.arange(len(rows)) if clusters is None else clusters.numpy()
         stratum = np.zeros(unit.max() + 1, int)
         stratum[unit] = strata

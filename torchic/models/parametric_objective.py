@@ -50,12 +50,8 @@ class ParametricObjective(Objective):
         k, subjects = len(self.to_family), self.rows.subjects
         baseline, gamma = point.split([self.n_strata * k, self.centre.shape[1]], 1)
         z = subjects.x - self.centre.unsqueeze(1)
-        own = baseline.reshape(len(point), self.n_strata, k).index_select(1, self._strata())
+        own = baseline.reshape(len(point), self.n_strata, k).index_select(1, subjects.stratum_codes)
         return torch.cat([own, z @ gamma.unsqueeze(2)], 2), z
-
-    def _strata(self) -> Tensor:
-        strata = self.rows.subjects.strata
-        return torch.zeros_like(self.rows.left, dtype=torch.int64) if strata is None else strata
 
     def _terms(self, copies: Tensor) -> Tensor:
         baseline, shift = copies.split([len(self.to_family), 1], -1)
@@ -100,7 +96,9 @@ class ParametricObjective(Objective):
         eta_slope, _, eta_bend = eta.squeeze(2).split([1, k, 1], 1)
 
         def by_stratum(values: Tensor) -> Tensor:
-            return segment_sum(values, self._strata(), self.n_strata).movedim(-1, 1)
+            return segment_sum(values, self.rows.subjects.stratum_codes, self.n_strata).movedim(
+                -1, 1
+            )
 
         gradient = torch.cat([by_stratum(own_slope).flatten(1), (eta_slope @ z).squeeze(1)], 1)
         cross = by_stratum(own_cross.transpose(1, 2) * z.mT.unsqueeze(1))

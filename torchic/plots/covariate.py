@@ -80,11 +80,7 @@ def covariate_curves(
     else:
         upper = model.baseline.upper
         index = pd.Index(upper[upper.isfinite()].unique().numpy(), name="time")
-        level = (
-            None
-            if offset is None
-            else np.full(len(shown), np.average(offset, weights=rows.weights))
-        )
+        level = None if offset is None else np.full(len(shown), rows.mean_offset)
         logs = model.log_survival(index, strata=shown, offset=level)
         values = (
             logs.exp()

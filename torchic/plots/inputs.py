@@ -33,8 +33,10 @@ def groups_of(
         values = columns.column(df, name)
         if columns.is_numeric(values, name) and values.nunique() > n_groups:
             numbers = columns.numbers(values, name)
+            repeated = columns.copies(schema.weights_in(df))
+            counted = numbers if repeated is None else numbers[repeated]
             # With many ties at the top, the last cut falls just under them.
-            cuts = np.nanquantile(numbers[schema.copies(df)], np.arange(1, n_groups) / n_groups)
+            cuts = np.nanquantile(counted, np.arange(1, n_groups) / n_groups)
             cuts = np.unique(cuts.clip(max=numbers[numbers < np.nanmax(numbers)].max()))
             values = pd.Series(pd.cut(numbers, [-np.inf, *cuts, np.inf], precision=2), df.index)
         parts.append(columns.levels(values, name))
