@@ -156,9 +156,11 @@ def test_pava_on_fake_cuda():
 
 
 @pytest.mark.parametrize("kind", [SemiParametric, Parametric])
-def test_an_outlier_without_weight_does_no_harm(kind):
+@pytest.mark.parametrize("rare", [False, True])
+def test_an_outlier_without_weight_does_no_harm(kind, rare):
     (left, right, x), weights = tensors(mixed(60)), torch.ones(2, 60).double()
-    x[:, 0] = torch.arange(60) % 15 == 1  # so rare that the other rows seem to have no spread
+    if rare:  # so rare that the other rows seem to have no spread
+        x[:, 0] = torch.arange(60) % 15 == 1
     x[0, 0], weights[0, 0] = 1e5, 0
     expected = kind(2).fit(left, right, x, weights=weights[0]).coef
     assert torch.allclose(kind(2).fit_batch(left, right, x, weights=weights).coef[0], expected)
