@@ -1,6 +1,6 @@
 """Times each fitter, from a data frame to standard errors, beside every peer that is installed.
 
-make bench                   # icenReg's slowest jobs take ten minutes
+make bench                   # icenReg's slowest jobs take a quarter of an hour
 make bench ARGS=--quick      # without those, and without ten million rows
 """
 
