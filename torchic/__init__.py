@@ -8,7 +8,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from torchic import distributions, models, ops
-from torchic.errors import ConvergenceWarning, DataError, NotFittedError
+from torchic.errors import ConvergenceWarning, DataError, NotFittedError, StatisticalWarning
 from torchic.models.families import register_distribution
 from torchic.models.zoo import create_model, list_models, register_model
 from torchic.ops.profile import ProfileLoss, profile_log_likelihood
@@ -36,6 +36,7 @@ __all__ = [
     "ParametricFitter",
     "ProfileLoss",
     "SemiParametricFitter",
+    "StatisticalWarning",
     "StratifiedWeibullFitter",
     "TurnbullFitter",
     "compare_midpoint",

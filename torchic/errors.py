@@ -5,7 +5,7 @@ from collections.abc import Collection
 from pathlib import Path
 from sys import _getframe
 
-__all__ = ["ConvergenceWarning", "DataError", "NotFittedError"]
+__all__ = ["ConvergenceWarning", "DataError", "NotFittedError", "StatisticalWarning"]
 
 
 class DataError(ValueError):
@@ -18,6 +18,10 @@ class NotFittedError(ValueError, AttributeError):
 
 class ConvergenceWarning(RuntimeWarning):
     """The maximum was not reached, or does not exist."""
+
+
+class StatisticalWarning(UserWarning):
+    """The maximum was found, but its estimates or their errors should not be trusted."""
 
 
 def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:
