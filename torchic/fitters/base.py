@@ -1,5 +1,6 @@
 """What every fitter has: its model, the bootstrap, imputation and saving."""
 
+import inspect
 import os
 from concurrent.futures import Executor
 from dataclasses import replace
@@ -24,6 +25,8 @@ from torchic.rows import Rows, Subjects
 
 # The replicates behind a step curve's limits, until `bootstrap` asks for others.
 DEFAULT_PLAN = Plan(n_samples=200, seed=0, method="resample")
+# The options that a fit does not depend on.
+_PRESENTATION = ("alpha", "label")
 
 
 class Fitter:
@@ -33,6 +36,27 @@ class Fitter:
         if not 0 < alpha < 1:
             raise ValueError(f"alpha must lie between 0 and 1; got {alpha!r}.")
         self.alpha = alpha
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """The constructor's arguments, as scikit-learn asks for them. None of them is nested."""
+        options = self._options()
+        arguments = inspect.signature(type(self)).parameters.values()
+        names = [a.name for a in arguments if a.kind not in (a.VAR_POSITIONAL, a.VAR_KEYWORD)]
+        if any(argument.kind == argument.VAR_KEYWORD for argument in arguments):
+            names += options  # a subclass that passes them on
+        return {name: options[name] if name in options else getattr(self, name) for name in names}
+
+    def set_params(self, **params: Any) -> Self:
+        """Change the constructor's arguments. A fit is dropped if it would be of another model."""
+        current = self.get_params()
+        for name in params:
+            check_choice("A parameter's name", name, current)
+        fresh = type(self)(**current | params)
+        changed = [name for name, value in params.items() if value != current[name]]
+        vars(self).update(vars(fresh))
+        if any(name not in _PRESENTATION for name in changed):
+            self._state = None
+        return self
 
     @property
     def model_(self) -> Any:

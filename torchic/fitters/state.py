@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchic.errors import DataError
+from torchic.fitters.pickling import Packed, pack, unpack
 from torchic.fitters.schema import Schema
 from torchic.inference.bootstrap import Plan
 from torchic.rows import Rows, Subjects
@@ -27,6 +28,13 @@ class FitState:
     failures: int = 0
     # Plain data: results of one kind of fitter, and what is worked out from the rows on demand.
     notes: dict[str, Any] = field(default_factory=dict)
+
+    def __getstate__(self) -> Packed:
+        return pack(vars(self))
+
+    def __setstate__(self, state: Packed | dict[str, Any]) -> None:
+        """Pickles from earlier versions hold the plain fields."""
+        vars(self).update(unpack(state) if isinstance(state, Packed) else state)
 
     @property
     def rows(self) -> Rows:
