@@ -1,5 +1,7 @@
 """Expected counts of events and of subjects at risk under the NPMLE."""
 
+import math
+
 import numpy as np
 import pandas as pd
 import torch
@@ -33,17 +35,38 @@ def expected_event_table(model: NPMLE, rows: Rows, times: np.ndarray) -> pd.Data
     def count(at: np.ndarray, amounts: np.ndarray) -> np.ndarray:
         return np.bincount(np.searchsorted(times, at).clip(max=len(times) - 1), amounts, len(times))
 
-    table = pd.DataFrame(index=pd.Index(times, name="event_at"))
-    observed, left_alive = (
-        count(upper, events),
-        count(rows.left.numpy()[censored], weights[censored]),
-    )
-    table["removed"], table["observed"], table["censored"] = (
-        observed + left_alive,
-        observed,
-        left_alive,
-    )
-    table["entrance"] = weights.sum() * (np.arange(len(times)) == 0)
-    table["at_risk"] = table["removed"].to_numpy()[::-1].cumsum()[::-1]
-    # lifelines truncates counts to integers, so 29.999999999 must read as 30.
-    return table.mask((table - table.round()).abs() < 1e-7, table.round())
+    observed = _with_exact_sums(count(upper, events), weights.sum())
+    left_alive = count(rows.left.numpy()[censored], weights[censored])
+    return _event_table(times, observed, _with_exact_sums(left_alive, weights.sum()))
+
+
+def rounded_event_table(table: pd.DataFrame) -> pd.DataFrame:
+    """Whole numbers, whose running totals are the nearest to the table's and account for all."""
+    observed = np.diff(table["observed"].cumsum().round(), prepend=0)
+    removed = np.diff(table["removed"].cumsum().round(), prepend=0)
+    return _event_table(table.index.to_numpy(), observed, removed - observed)
+
+
+def _event_table(times: np.ndarray, observed: np.ndarray, censored: np.ndarray) -> pd.DataFrame:
+    removed = observed + censored
+    columns = {
+        "removed": removed,
+        "observed": observed,
+        "censored": censored,
+        "entrance": removed.sum() * (np.arange(len(times)) == 0),
+        "at_risk": removed[::-1].cumsum()[::-1],
+    }
+    return pd.DataFrame(columns, pd.Index(times, name="event_at"))
+
+
+def _with_exact_sums(counts: np.ndarray, total: float) -> np.ndarray:
+    """``counts``, moved by rounding error so that a whole running total is whole in floats too.
+
+    lifelines truncates its sums, and would read 73.999999999 as 73. Multiples of one power of two
+    add without error, in any order.
+    """
+    running = counts.cumsum()
+    whole = np.abs(running - running.round()) < min(1e-9 * total, 1e-5)
+    running = np.where(whole, running.round(), running)
+    unit = 2 * math.ulp(total)
+    return np.diff((running / unit).round() * unit, prepend=0)

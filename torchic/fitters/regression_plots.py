@@ -11,13 +11,17 @@ from matplotlib.axes import Axes
 
 from torchic import limits
 from torchic.errors import DataError, check_choice, listing
-from torchic.fitters import drawing
+from torchic.fitters import columns, drawing, legends
 from torchic.fitters.frames import as_times
 from torchic.fitters.prediction import Predictions
+from torchic.fitters.schema import Schema
+from torchic.fitters.time_axis import Span, smooth_times, span_of_fit
 from torchic.models.semiparametric import StepModel
 from torchic.rows import Subjects
 
 EFFECTS = {"ph": "hazard ratio", "po": "odds ratio of survival", "aft": "time ratio"}
+QUANTITIES = {"survival_function": "survival", "cumulative_hazard": "cumulative hazard"}
+LARGEST_LOG_RATIO = 100.0  # a log axis cannot place its ticks much beyond this
 
 
 class Plots(Predictions):
@@ -41,21 +45,14 @@ class Plots(Predictions):
             raise DataError(
                 f"The fit has no {listing(unknown)}; it has {listing(self.params_.index, 20)}."
             )
-        ax, places = drawing.axes(ax, style), np.arange(len(names))[::-1]
-        style = {"color": drawing.pick_colour(ax, style), "fmt": "s", "capsize": 3} | style
-        table = self.summary.loc[names].to_numpy().T
-        centre, low, high = table[[1, 5, 6]] if hazard_ratios else table[[0, 3, 4]]
-        ax.errorbar(centre, places, xerr=[centre - low, high - centre], **style)
-        ax.axvline(int(hazard_ratios), color="grey", linestyle="--", linewidth=1)
-        ax.set_xscale("log" if hazard_ratios else "linear")
-        ax.set_yticks(places, [drawing.text(name) for name in names])
-        effect = ("" if hazard_ratios else "log ") + EFFECTS[self.model_.link]
-        ax.set_ylim(-0.7, len(names) - 0.3)
-        return drawing.finish(
-            ax,
-            f"{effect} ({100 * (1 - self.alpha):g}% CI)",
-            "",
-        )
+        ax = drawing.axes(ax, style)
+        table = self.confidence_intervals_.loc[names].set_axis(["lower", "upper"], axis=1)
+        _draw_estimates(ax, table.assign(estimate=self.params_), hazard_ratios, style)
+        if set(names) <= set(self._fitted.schema.coding.names):
+            effect = ("" if hazard_ratios else "log ") + EFFECTS[self.model_.link]
+        else:
+            effect = "exponential of the estimate" if hazard_ratios else "estimate"
+        return drawing.finish(ax, f"{effect} ({100 * (1 - self.alpha):g}% CI)", "")
 
     def plot_survival_function(
         self,
@@ -66,16 +63,22 @@ class Plots(Predictions):
         ci_show: bool | None = None,
         **style: Any,
     ) -> Axes:
-        """A curve for each row of ``df``, labelled by its index; by default the mean subject's, in
-        each stratum. Bands are shown by default for a parametric fit of a few curves."""
+        """A curve for each row of ``df``; by default the mean subject's, in each stratum.
+
+        Curves are labelled by the covariates that differ, unless the index is named or holds
+        words. Bands are shown by default for a parametric fit of a few curves.
+        """
         if df is None:
             subjects, labels = self._mean_subjects()
+            title = None
         else:
+            df = columns.as_frame(df)
             subjects, _, index = self._cross(df, [])
-            labels = list(index)
-        return self._draw(
-            drawing.axes(ax, style), subjects, labels, times, ci_show, "survival_function", style
-        )
+            labels = legends.row_labels(index, _covariates(self._fitted.schema, df))
+            title = ", ".join(str(name) for name in index.names if name is not None) or None
+        ax = drawing.axes(ax, style)
+        self._draw(ax, subjects, labels, times, ci_show, "survival_function", style)
+        return drawing.finish(ax, "time", "survival", title=title)
 
     def plot_partial_effects_on_outcome(
         self,
@@ -93,7 +96,7 @@ class Plots(Predictions):
         median, or its commonest level. The baseline is the mean subject. A stratified fit is drawn
         for each stratum.
         """
-        check_choice("y", y, ("survival_function", "cumulative_hazard"))
+        check_choice("y", y, QUANTITIES)
         coding = self._fitted.schema.coding
         covariates = list(covariates) if isinstance(covariates, list | tuple) else [covariates]
         if unknown := [name for name in covariates if name not in coding.variables]:
@@ -119,17 +122,11 @@ class Plots(Predictions):
             subjects = replace(means.map(itemgetter([code] * len(x))), x=x)
             self._draw(ax, subjects, labels, times, False, y, style)
         if plot_baseline:
-            self._draw(
-                ax,
-                means,
-                strata,
-                times,
-                False,
-                y,
-                {"color": "black", "linestyle": ":"},
-                boxes=False,
-            )
-        return ax
+            dotted = {"color": "black", "linestyle": ":"}
+            self._draw(ax, means, strata, times, False, y, dotted, boxes=False)
+        return drawing.finish(ax, "time", QUANTITIES[y])
+
+    plot_covariate_groups = plot_partial_effects_on_outcome  # its former name in lifelines
 
     def _mean_subjects(self) -> tuple[Subjects, list[Any]]:
         schema, subjects = self._fitted.schema, self._fitted.mean_subjects()
@@ -148,29 +145,61 @@ class Plots(Predictions):
         y: str,
         style: dict[str, Any],
         boxes: bool = True,
-    ) -> Axes:
+    ) -> None:
         steps = isinstance(self.model_, StepModel)
-        grid = self.timeline if steps else np.linspace(0, self.timeline[-1], 300)
-        grid = grid if times is None else np.sort(as_times(times))
-        limits.check_prediction(len(subjects), len(grid))
 
-        def curves(within: str) -> np.ndarray:
-            log_survival = self.model_._curves(subjects, within).log_tails(
-                torch.from_numpy(grid)[None]
-            )[1]
-            return (log_survival.exp() if y == "survival_function" else -log_survival).numpy()
+        def log_survival(at: np.ndarray, within: str = "upper") -> np.ndarray:
+            limits.check_prediction(len(subjects), len(at))
+            curves = self.model_._curves(subjects, within)
+            return curves.log_tails(torch.from_numpy(at)[None])[1].numpy()
 
-        main, other = curves("upper"), curves("lower" if steps and boxes else "upper")
+        if times is not None:
+            span = Span()
+            grid = np.sort(as_times(times))
+        else:
+            grid = self.timeline
+            span = span_of_fit(self._fitted.kept_rows, grid)
+            if not steps:
+                grid = smooth_times(span, grid[-1], lambda at: np.exp(log_survival(at)))
+        transform = np.exp if y == "survival_function" else np.negative
+        main = transform(log_survival(grid))
+        other = transform(log_survival(grid, "lower")) if steps and boxes else main
+
         ci_show = not steps and len(labels) <= 6 if ci_show is None else ci_show
         band = self._survival_limits(subjects, grid) if ci_show else None
+        name = drawing.limits_name(self.alpha)
         style = ({} if steps else {"drawstyle": "default"}) | style
         given = style.pop("label", None)
-        for k, label in enumerate(labels):
-            colour = drawing.draw_steps(
-                ax, grid, main[k], other[k], label if given is None else given, **style
-            )
-            if band is not None:
-                drawing.draw_band(ax, grid, band[0][k], band[1][k], colour, steps)
-        return drawing.finish(
-            ax, "time", "survival" if y == "survival_function" else "cumulative hazard"
-        )
+        with drawing.showing(ax, span):
+            for k, own_label in enumerate(labels):
+                label = own_label if given is None else given
+                colour = drawing.draw_steps(ax, grid, main[k], other[k], label, **style)
+                if band is not None:
+                    lower, upper = (limit[k].numpy() for limit in band)
+                    if steps:
+                        lower = drawing.lower_limit_between(lower, main[k], other[k])
+                    drawing.draw_band(ax, grid, lower, upper, colour, steps=steps, name=name)
+
+
+def _covariates(schema: Schema, df: pd.DataFrame) -> dict[Any, pd.Series]:
+    """The columns on which a curve depends."""
+    names = [*schema.coding.variables, *schema.strata, schema.offset]
+    return {name: columns.column(df, name) for name in names if name is not None}
+
+
+def _draw_estimates(ax: Axes, table: pd.DataFrame, as_ratios: bool, style: dict[str, Any]) -> None:
+    """A row for each ``estimate``, from ``lower`` to ``upper``. Limits that no axis can hold are a
+    dotted line right across, since a point alone would look exact."""
+    places = np.arange(len(table))[::-1]
+    if as_ratios:
+        table = np.exp(table.where(table.abs() < LARGEST_LOG_RATIO))
+    table = table.where(np.isfinite(table))
+    errors = [table["estimate"] - table["lower"], table["upper"] - table["estimate"]]
+    style = {"color": drawing.pick_colour(ax, style), "fmt": "s", "capsize": 3} | style
+    ax.errorbar(table["estimate"].to_numpy(), places, xerr=np.array(errors), **style)
+    for place in places[table.isna().any(axis=1)]:
+        ax.axhline(place, color=style["color"], linestyle=":")
+    ax.axvline(int(as_ratios), color="grey", linestyle="--", linewidth=1)
+    ax.set_xscale("log" if as_ratios else "linear")
+    ax.set_yticks(places, [drawing.text(name) for name in table.index])
+    ax.set_ylim(-0.7, len(table) - 0.3)

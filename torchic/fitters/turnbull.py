@@ -15,7 +15,7 @@ from torchic.fitters.frames import as_times
 from torchic.fitters.lifelines_compat import UnivariateCompat
 from torchic.fitters.schema import Schema, duration_bounds
 from torchic.fitters.state import FitState
-from torchic.fitters.turnbull_plot import plot_npmle
+from torchic.fitters.turnbull_plot import plot_loglogs, plot_npmle
 from torchic.models import NPMLE
 from torchic.rows import Rows, Subjects, make_rows
 
@@ -218,11 +218,11 @@ class TurnbullFitter(Fitter, UnivariateCompat):
         return 1 - self.survival_function_at_times(times, label)
 
     def plot_survival_function(self, ax: Axes | None = None, **options: Any) -> Axes:
-        """The curve, with a box over each interval in which the data do not say where it falls.
+        """The curve and its limits, with a hatched box where the data do not say how it falls.
 
         Takes lifelines' ``label``, ``ci_show``, ``ci_alpha``, ``ci_only_lines``, ``ci_legend``,
         ``at_risk_counts``, ``show_censors``, ``censor_styles``, ``loc``, ``iloc``, ``logx`` and
-        ``legend``, and a line's style. The band is shown by default where it costs no bootstrap.
+        ``legend``, and a line's style.
         """
         return plot_npmle(self, ax, False, **options)
 
@@ -231,6 +231,10 @@ class TurnbullFitter(Fitter, UnivariateCompat):
     def plot_cumulative_density(self, ax: Axes | None = None, **options: Any) -> Axes:
         """As ``plot_survival_function``."""
         return plot_npmle(self, ax, True, **options)
+
+    def plot_loglogs(self, *args: Any, **options: Any) -> Axes:
+        """log(-log S) against log t, with lifelines' options. Under PH, curves are parallel."""
+        return plot_loglogs(self, *args, **options)
 
     def _no_hazard(self, *args: Any, **kwargs: Any) -> Any:
         raise NotImplementedError("The NPMLE has no hazard or density; ParametricFitter has both.")

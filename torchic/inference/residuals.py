@@ -27,8 +27,8 @@ def residuals(model: SurvivalModel, rows: Rows, kind: str) -> Tensor:
     rows.names.refuse((a == math.inf)[:, 0], "The fit gives no probability to the interval", mend)
     if kind == "cox_snell_interval":
         return torch.cat([a, b], 1)
-    width = (b - a).clamp(1e-300, 1e300)
-    mean = a + torch.where(width < 1e-5, width / 2, 1 - width / torch.expm1(width))
+    width = _width(a, b)
+    mean = _conditional_mean(a, width)
     if kind != "deviance":
         return mean if kind == "cox_snell" else 1 - mean
     # What the row's log-likelihood would gain if it could scale its hazard freely.
@@ -36,3 +36,25 @@ def residuals(model: SurvivalModel, rows: Rows, kind: str) -> Tensor:
     gain = a - torch.log1p(ratio) / ratio - (a + width).log() - (-torch.expm1(-width) / width).log()
     gain = gain.where(b < math.inf, a)
     return (1 - mean).sign() * (2 * gain.clamp(min=0)).sqrt()
+
+
+def martingale_variances(intervals: Tensor) -> Tensor:
+    """Unbiased estimates [n] of the martingale residuals' variances, from (a, b) [n, 2].
+
+    That residual is the row's score for a log multiple of its hazard, so its variance is estimated
+    by the observed information: the exponential's conditional mean less its conditional variance.
+    Unlike the squared residual, this does not collapse where events are rare.
+    """
+    a, b = intervals.unbind(1)
+    width = _width(a, b)
+    variance = 1 - (width / 2 / torch.sinh(width / 2)).square()
+    return (_conditional_mean(a, width) - variance).clamp(min=0)
+
+
+def _width(a: Tensor, b: Tensor) -> Tensor:
+    return (b - a).clamp(1e-300, 1e300)
+
+
+def _conditional_mean(a: Tensor, width: Tensor) -> Tensor:
+    """Of a unit exponential, given that it lies between a and a + width."""
+    return a + torch.where(width < 1e-5, width / 2, 1 - width / torch.expm1(width))

@@ -4,11 +4,13 @@ They use the fit's own rows unless given ``df``.
 """
 
 from torchic.plots.baseline import baseline_check, baseline_curves, baseline_ranking
+from torchic.plots.counts import add_at_risk_counts
 from torchic.plots.covariate import covariate_check, covariate_curves
 from torchic.plots.probability import probability_plot, probability_points
 from torchic.plots.residual import residual_plot
 
 __all__ = [
+    "add_at_risk_counts",
     "baseline_check",
     "baseline_curves",
     "baseline_ranking",

@@ -1,7 +1,7 @@
 """Parametric baselines against the semi-parametric one (Anderson-Bergman 2017, section 3)."""
 
-import math
 import warnings
+import zlib
 from typing import Any
 
 import numpy as np
@@ -11,10 +11,12 @@ from matplotlib.axes import Axes
 
 from torchic.errors import ConvergenceWarning, DataError
 from torchic.fitters import drawing
-from torchic.models import Parametric, SemiParametric
+from torchic.fitters.time_axis import smooth_times, span_of_rows
+from torchic.models import Parametric, SemiParametric, SurvivalModel
 from torchic.models.families import BUILT_IN
-from torchic.plots.inputs import rows_of, stratum_code
-from torchic.rows import Rows
+from torchic.plots.inputs import Sampling, rows_of, sampling_of, stratum_code
+from torchic.plots.step_limits import step_limits, thinned
+from torchic.rows import Rows, Subjects
 
 
 def _candidates(fitter: Any, rows: Rows, dists: Any) -> dict[str, Parametric]:
@@ -41,13 +43,8 @@ def _rank(models: dict[str, Any]) -> pd.DataFrame:
     return table.sort_values("AIC").rename_axis("dist")
 
 
-@torch.no_grad()
-def _curves(fitter: Any, rows: Rows, models: dict[str, Parametric], stratum: Any) -> pd.DataFrame:
+def _step_fit(fitter: Any, rows: Rows) -> SemiParametric:
     own = fitter.model_
-    subject = {
-        "strata": stratum_code(fitter, stratum),
-        "offset": fitter._fitted.notes["mean_offset"],
-    }
     if own.link == "aft":
         raise DataError(
             "No semi-parametric AFT fit exists to compare with; use baseline_ranking and "
@@ -55,12 +52,63 @@ def _curves(fitter: Any, rows: Rows, models: dict[str, Parametric], stratum: Any
         )
     steps = SemiParametric(own.n_features, own.link, getattr(own, "closed", "right"), own.n_strata)
     steps._fit(rows)
+    return steps
+
+
+def _mean_subject(fitter: Any, steps: SemiParametric, stratum: Any) -> Subjects:
+    """Of the rows that ``steps`` was fitted to."""
+    offset = torch.tensor([fitter._fitted.notes["mean_offset"]], dtype=torch.float64)
+    code = torch.tensor([stratum_code(fitter, stratum)])
+    return Subjects(steps.x_mean[None], offset, code if steps.n_strata > 1 else None)
+
+
+def _step_times(steps: SemiParametric) -> np.ndarray:
     ends = torch.cat([steps.baseline.lower, steps.baseline.upper]).numpy()
-    ends = ends[ends < math.inf]
-    times = np.union1d(ends, np.linspace(0, ends.max(), 200))
-    logs = {end: steps.log_survival(times, **subject, within=end) for end in ("lower", "upper")}
-    logs |= {name: model.log_survival(times, **subject) for name, model in models.items()}
-    return pd.DataFrame({name: values[0].exp().numpy() for name, values in logs.items()}, times)
+    return np.union1d(ends[np.isfinite(ends)], 0.0)
+
+
+@torch.no_grad()
+def _curves(
+    steps: SemiParametric, models: dict[str, Parametric], subject: Subjects, rows: Rows
+) -> pd.DataFrame:
+    def survival(model: SurvivalModel, times: np.ndarray, within: str = "upper") -> np.ndarray:
+        logs = model.log_survival(
+            times, offset=subject.offset, strata=subject.strata, within=within
+        )
+        return logs[0].exp().numpy()
+
+    def families(times: np.ndarray) -> np.ndarray:
+        return np.array([survival(model, times) for model in models.values()])
+
+    times = _step_times(steps)
+    if models and times[-1] > 0:
+        times = np.union1d(times, smooth_times(span_of_rows(rows), times[-1], families))
+    curves = {end: survival(steps, times, end) for end in ("lower", "upper")}
+    return pd.DataFrame(curves | dict(zip(models, families(times), strict=True)), times)
+
+
+def _family_style(name: str) -> dict[str, Any]:
+    """A family's line depends on its name alone. Black is kept for the steps."""
+    colours = drawing.PALETTE[:-1]
+    if name in BUILT_IN:
+        return {"color": colours[list(BUILT_IN).index(name) % len(colours)]}
+    return {"color": colours[zlib.crc32(name.encode()) % len(colours)], "linestyle": "--"}
+
+
+def _draw_limits(
+    ax: Axes,
+    curves: pd.DataFrame,
+    steps: SemiParametric,
+    subject: Subjects,
+    rows: Rows,
+    sampling: Sampling,
+) -> None:
+    times = thinned(_step_times(steps))
+    limits = step_limits(steps, rows, sampling, subject, times)
+    curve, other = curves.loc[times, ["upper", "lower"]].to_numpy().T
+    lower = drawing.lower_limit_between(limits.lower[0], curve, other)
+    name = drawing.limits_name(sampling.alpha)
+    drawing.draw_band(ax, times, lower, limits.upper[0], "grey", steps=True, name=name)
 
 
 def baseline_ranking(fitter: Any, df: Any = None, *, dists: Any = None) -> pd.DataFrame:
@@ -73,20 +121,36 @@ def baseline_curves(
 ) -> pd.DataFrame:
     """The mean subject's survival: semi-parametric (``lower``, ``upper``), then each family's."""
     rows = rows_of(fitter, df)
-    return _curves(fitter, rows, _candidates(fitter, rows, dists), stratum)
+    steps = _step_fit(fitter, rows)
+    subject = _mean_subject(fitter, steps, stratum)
+    return _curves(steps, _candidates(fitter, rows, dists), subject, rows)
 
 
 def baseline_check(
-    fitter: Any, df: Any = None, *, dists: Any = None, stratum: Any = None, ax: Axes | None = None
+    fitter: Any,
+    df: Any = None,
+    *,
+    dists: Any = None,
+    stratum: Any = None,
+    ci_show: bool = True,
+    ax: Axes | None = None,
 ) -> Axes:
-    """A family that suits the data follows the steps. The legend ranks the families by AIC."""
+    """A family that suits the data follows the steps, within their pointwise limits. The legend
+    ranks the families by AIC."""
     rows = rows_of(fitter, df)
+    steps = _step_fit(fitter, rows)
+    subject = _mean_subject(fitter, steps, stratum)
     models = _candidates(fitter, rows, dists)
-    curves, ax = _curves(fitter, rows, models, stratum), drawing.axes(ax)
-    for name, row in _rank(models).iterrows():
-        label = f"{name} (AIC {row['AIC']:.0f}{'' if row['converged'] else ', no maximum'})"
-        ax.plot(curves[name], label=drawing.text(label), color=drawing.pick_colour(ax, {}))
-    drawing.draw_steps(
-        ax, curves.index, curves["upper"], curves["lower"], "semi-parametric", color="black"
-    )
+    curves = _curves(steps, models, subject, rows)
+
+    ax = drawing.axes(ax)
+    with drawing.showing(ax, span_of_rows(rows)):
+        for name, row in _rank(models).iterrows():
+            label = f"{name} (AIC {row['AIC']:.0f}{'' if row['converged'] else ', no maximum'})"
+            ax.plot(curves[name], label=drawing.text(label), **_family_style(name))
+        drawing.draw_steps(
+            ax, curves.index, curves["upper"], curves["lower"], "semi-parametric", color="black"
+        )
+        if ci_show:
+            _draw_limits(ax, curves, steps, subject, rows, sampling_of(fitter, df))
     return drawing.finish(ax, "time", "survival of the mean subject")

@@ -1,9 +1,11 @@
 """The rows and groups that a model check works on."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from torch import Tensor
 
 from torchic.errors import DataError
 from torchic.fitters import columns
@@ -11,6 +13,25 @@ from torchic.fitters.regression import Regression
 from torchic.rows import Rows
 
 MAX_GROUPS = 20
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """How a fit's rows were sampled, and the level of its limits."""
+
+    alpha: float
+    robust: bool  # if so, weights are sampling weights and not frequencies
+    clusters: Tensor | None
+
+
+def sampling_of(fitter: Any, df: Any) -> Sampling:
+    """For the rows that ``rows_of`` gives. A frame without the clusters' column has no clusters."""
+    state = fitter._fitted
+    if df is None:
+        return Sampling(fitter.alpha, state.robust, state.clusters)
+    df = state.schema.with_weight(columns.as_frame(df))
+    clusters = state.schema.clusters(df) if state.schema.cluster in df.columns else None
+    return Sampling(fitter.alpha, state.robust, clusters)
 
 
 def rows_of(fitter: Any, df: Any, nonparametric: bool = True) -> Rows:

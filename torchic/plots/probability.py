@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 
 from torchic.errors import DataError
 from torchic.fitters import drawing
+from torchic.fitters.time_axis import Span, smooth_times, span_of_rows
 from torchic.models import NPMLE, Parametric
 from torchic.plots.inputs import groups_of, rows_of
 from torchic.rows import Rows
@@ -18,8 +19,8 @@ from torchic.rows import Rows
 MAX_POINTS, MAX_SUBJECTS = 300, 2000
 
 
-def _groups(fitter: Any, df: Any, by: Any) -> Iterator[tuple[str, Rows]]:
-    rows, schema = rows_of(fitter, df), fitter._fitted.schema
+def _groups(fitter: Any, rows: Rows, df: Any, by: Any) -> Iterator[tuple[str, Rows]]:
+    schema = fitter._fitted.schema
     if by is not None:
         if df is None:
             raise DataError("Grouping by columns needs the frame: pass df.")
@@ -44,6 +45,16 @@ def _fitted_incidence(fitter: Any, rows: Rows, times: np.ndarray) -> np.ndarray:
     return np.average(curves.numpy(), 0, rows.frequencies.numpy())
 
 
+def _fitted_curve(fitter: Any, rows: Rows, span: Span) -> tuple[np.ndarray, np.ndarray]:
+    """The times of a group's line, and its height at each."""
+    times = fitter.timeline
+    if span.greatest < np.inf:  # rows other than the fit's may go on for longer
+        times = np.union1d(times, span.greatest)
+    if isinstance(fitter.model_, Parametric):
+        times = smooth_times(span, times[-1], lambda at: _fitted_incidence(fitter, rows, at)[None])
+    return times, _fitted_incidence(fitter, rows, times)
+
+
 @torch.no_grad()
 def _points(fitter: Any, rows: Rows) -> pd.DataFrame:
     model = NPMLE(getattr(fitter.model_, "closed", "right")).fit(
@@ -61,7 +72,8 @@ def probability_points(fitter: Any, df: Any = None, by: Any = None) -> pd.DataFr
     """Each ``group``'s cumulative incidence by its own ``npmle``, and as ``fitted``, at the
     ``time``s where the NPMLE is determined. ``by`` names columns of ``df``; by default, the
     strata."""
-    parts = {label: _points(fitter, rows) for label, rows in _groups(fitter, df, by)}
+    groups = _groups(fitter, rows_of(fitter, df), df, by)
+    parts = {label: _points(fitter, rows) for label, rows in groups}
     return pd.concat(parts, names=["group"]).reset_index(0).reset_index(drop=True)
 
 
@@ -69,19 +81,16 @@ def probability_plot(
     fitter: Any, df: Any = None, by: Any = None, *, ax: Axes | None = None
 ) -> Axes:
     """Draws ``probability_points``. Under a good fit, each group's points lie on its line."""
-    groups, ax = list(_groups(fitter, df, by)), drawing.axes(ax)
-    times = (
-        np.linspace(0, fitter.timeline[-1], 200)
-        if isinstance(fitter.model_, Parametric)
-        else fitter.timeline
-    )
-    style = "default" if isinstance(fitter.model_, Parametric) else "steps-post"
-    for label, rows in groups:
-        colour = drawing.draw_steps(
-            ax, times, _fitted_incidence(fitter, rows, times), None, label, drawstyle=style
-        )
-        points = _points(fitter, rows)
-        ax.plot(
-            points["time"], points["npmle"], "o", color=colour, markersize=4, markerfacecolor="none"
-        )
+    all_rows = rows_of(fitter, df)
+    groups = list(_groups(fitter, all_rows, df, by))
+    span = span_of_rows(all_rows)
+    ax = drawing.axes(ax)
+    with drawing.showing(ax, span):
+        for label, rows in groups:
+            times, incidence = _fitted_curve(fitter, rows, span)
+            style = "default" if isinstance(fitter.model_, Parametric) else "steps-post"
+            colour = drawing.draw_steps(ax, times, incidence, None, label, drawstyle=style)
+            points = _points(fitter, rows)
+            marks = {"color": colour, "markersize": 4, "markerfacecolor": "none"}
+            ax.plot(points["time"], points["npmle"], "o", **marks)
     return drawing.finish(ax, "time", "cumulative incidence\n(points: NPMLE; lines: fit)")

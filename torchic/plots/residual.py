@@ -6,13 +6,17 @@ import numpy as np
 import pandas as pd
 import torch
 from matplotlib.axes import Axes
+from scipy.special import ndtri
 
 from torchic.errors import DataError, check_choice
 from torchic.fitters import columns, drawing
-from torchic.inference.residuals import residuals
-from torchic.models import NPMLE
-from torchic.plots.inputs import rows_of
-from torchic.rows import Rows
+from torchic.fitters.time_axis import span_of_rows
+from torchic.inference.residuals import martingale_variances, residuals
+from torchic.models import NPMLE, SurvivalModel
+from torchic.plots.inputs import Sampling, rows_of, sampling_of
+from torchic.rows import Rows, make_rows
+
+N_BINS = 10
 
 
 @torch.no_grad()
@@ -24,62 +28,123 @@ def residual_plot(
     against: Any = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """ "deviance" or "martingale" residuals against the linear predictor, or the column
-    ``against``, with their means in ten bins. "cox_snell" draws the cumulative hazard of the NPMLE
-    of the Cox-Snell intervals, which follows the diagonal under a good fit."""
+    """Residuals against the linear predictor, or the column ``against``.
+
+    The points are "deviance" or "martingale" residuals. The line is always the mean martingale
+    residual, in ten bins, since only that is 0 under the model; the band is where it should lie.
+    "cox_snell" draws the cumulative hazard of the NPMLE of the Cox-Snell intervals, which follows
+    the diagonal under a good fit.
+    """
     check_choice("kind", kind, ("deviance", "martingale", "cox_snell"))
     rows = rows_of(fitter, df, nonparametric=False)
+    model = fitter.model_
     if kind == "cox_snell":
-        return _cox_snell(drawing.axes(ax), fitter.model_, rows)
-    values, weights = residuals(fitter.model_, rows, kind)[:, 0].numpy(), rows.frequencies.numpy()
-    position, labels = fitter.model_._eta(rows.subjects).numpy(), None
-    if against is not None:
-        if df is None:
-            raise DataError("Plotting against a column needs the frame: pass df.")
-        series = columns.column(fitter._fitted.schema.with_weight(columns.as_frame(df)), against)
-        if columns.is_numeric(series, against):
-            position = columns.numbers(series, against)
-        else:
-            found = columns.levels(series, against)
-            position, labels = (
-                found.codes.astype(float),
-                [drawing.text(level) for level in found.categories],
-            )
+        return _cox_snell(drawing.axes(ax), model, rows)
+    position, levels = _positions(fitter, rows, df, against)
+    sampling = sampling_of(fitter, df)
+    weights = rows.frequencies.numpy()
+    bins = _bins(position, weights) if levels is None else position
+    means = _binned_means(model, rows, position, bins, sampling)
+
     ax = drawing.axes(ax)
-    ax.scatter(position, values, s=10, alpha=0.35, color=drawing.PALETTE[0], linewidths=0)
-    bins = (
-        position
-        if len(np.unique(position)) <= 10
-        else pd.qcut(position, 10, labels=False, duplicates="drop")
-    )
-    sums = (
-        pd.DataFrame({"x": position * weights, "y": values * weights, "w": weights})
-        .groupby(bins)
-        .sum()
-    )
-    ax.plot(
-        sums["x"] / sums["w"], sums["y"] / sums["w"], "o-", color=drawing.PALETTE[1], label="mean"
-    )
-    ax.axhline(0, color="grey", linestyle="--", linewidth=1)
-    if labels is not None:
-        ax.set_xticks(range(len(labels)), labels)
+    areas = np.clip(10 * weights / weights.mean(), 4, 100)
+    values = residuals(model, rows, kind)[:, 0].numpy()
+    ax.scatter(position, values, s=areas, alpha=0.35, color=drawing.PALETTE[0], linewidths=0)
+    label = "mean" if kind == "martingale" else "mean martingale residual"
+    style = "o-" if levels is None else "o"
+    ax.plot(means["position"], means["mean"], style, color=drawing.PALETTE[1], label=label)
+    _draw_null_band(ax, means, position, sampling.alpha)
+    if levels is not None:
+        ax.set_xticks(range(len(levels)), [drawing.text(level) for level in levels])
     return drawing.finish(
         ax, "linear predictor" if against is None else against, f"{kind} residual"
     )
 
 
-def _cox_snell(ax: Axes, model: Any, rows: Rows) -> Axes:
-    npmle = NPMLE().fit(
-        *residuals(model, rows, "cox_snell_interval").unbind(1), weights=rows.weights
+def _positions(
+    fitter: Any, rows: Rows, df: Any, against: Any
+) -> tuple[np.ndarray, list[Any] | None]:
+    """Each row's place on the horizontal axis, and the levels if the places are their codes."""
+    if against is None:
+        return fitter.model_._eta(rows.subjects).numpy(), None
+    if df is None:
+        raise DataError("Plotting against a column needs the frame: pass df.")
+    series = columns.column(fitter._fitted.schema.with_weight(columns.as_frame(df)), against)
+    if not columns.is_numeric(series, against):
+        found = columns.levels(series, against)
+        return found.codes.astype(float), list(found.categories)
+    numbers = columns.numbers(series, against)
+    if not np.isfinite(numbers).any():
+        raise DataError(f"{against!r} has no finite value to plot against.")
+    return np.where(np.isfinite(numbers), numbers, np.nan), None
+
+
+def _bins(position: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """A bin for each value if there are few, else ten of about equal weight. Ties stay together."""
+    totals = pd.Series(weights).groupby(position).sum()
+    if len(totals) <= N_BINS:
+        return position
+    middles = (totals.cumsum() - totals / 2) / totals.sum()
+    return np.floor(N_BINS * middles).reindex(position).to_numpy()
+
+
+def _binned_means(
+    model: SurvivalModel, rows: Rows, position: np.ndarray, bins: np.ndarray, sampling: Sampling
+) -> pd.DataFrame:
+    """By bin, the mean ``position``, the ``mean`` martingale residual and its standard ``error``
+    under the model. Rows whose bin is NaN are left out."""
+    weights = rows.frequencies.numpy()
+    variances = martingale_variances(residuals(model, rows, "cox_snell_interval")).numpy()
+    terms = pd.DataFrame(
+        {
+            "weight": weights,
+            "position": weights * position,
+            "residual": weights * residuals(model, rows, "martingale")[:, 0].numpy(),
+            "variance": (weights**2 if sampling.robust else weights) * variances,
+        }
     )
-    at = npmle.baseline.upper[:-1]
-    ax.plot(
-        at,
-        -npmle.log_survival(at)[0],
-        "o",
-        markersize=4,
-        color=drawing.PALETTE[0],
-        label="NPMLE of the residuals",
+    sums = terms.groupby(bins).sum()
+    if sampling.clusters is not None:
+        totals = terms["residual"].groupby([bins, sampling.clusters.numpy()]).sum()
+        # A bin may hold too few clusters for their own spread to be trusted alone.
+        sums["variance"] = np.maximum(sums["variance"], (totals**2).groupby(level=0).sum())
+    return pd.DataFrame(
+        {
+            "position": sums["position"] / sums["weight"],
+            "mean": sums["residual"] / sums["weight"],
+            "error": np.sqrt(sums["variance"]) / sums["weight"],
+        }
     )
-    ax.axline((0, 0), slope=1, color="grey", linestyle="--", linewidth=1, label="unit exponential")
+
+
+def _draw_null_band(ax: Axes, means: pd.DataFrame, position: np.ndarray, alpha: float) -> None:
+    """About 0, with a step for each bin."""
+    centres = means["position"].to_numpy()
+    overhang = np.diff(centres).min() / 4 if len(centres) > 1 else 0.5
+    first = np.nanmin(position) - overhang
+    last = np.nanmax(position) + overhang
+    edges = np.r_[first, (centres[:-1] + centres[1:]) / 2, last]
+    margins = -ndtri(alpha / 2) * means["error"].to_numpy()
+    margins = np.append(margins, margins[-1])
+    name = f"its {drawing.limits_name(alpha)} under the model"
+    band = drawing.draw_band(
+        ax, edges, -margins, margins, drawing.PALETTE[1], steps=True, name=name, opacity=0.25
+    )
+    band.set_label(name)
+    ax.axhline(0, color="grey", linestyle="--", linewidth=1)
+
+
+def _cox_snell(ax: Axes, model: SurvivalModel, rows: Rows) -> Axes:
+    lower, upper = residuals(model, rows, "cox_snell_interval").unbind(1)
+    npmle = NPMLE().fit(lower, upper, weights=rows.weights)
+    at = npmle.baseline.upper[:-1].numpy()
+    hazard = -npmle.log_survival(at)[0].numpy()
+    span = span_of_rows(make_rows(lower, upper, weights=rows.weights))
+    # Points on the diagonal, unlike an axline, stay right on any scale.
+    end = at[span.holds(at)].max(initial=0.0) or 1.0
+    diagonal = np.union1d(np.linspace(0, end, 100), at)
+    with drawing.showing(ax, span):
+        colour = drawing.PALETTE[0]
+        ax.plot(at, hazard, "o", markersize=4, color=colour, label="NPMLE of the residuals")
+        ax.plot(diagonal, diagonal, "--", color="grey", linewidth=1, label="unit exponential")
     return drawing.finish(ax, "Cox-Snell residual", "cumulative hazard")
