@@ -24,6 +24,7 @@ def draw_at_risk_counts(
     """lifelines would cut off the fractions, so they are rounded first."""
     figure = ax.figure.figure
     counts = [_Counts(rounded_event_table(table)) for table in tables]
+    options = {"ypos": -0.75} | options  # inches below the axis, clear of its name
     add_at_risk_counts(*counts, labels=labels, ax=ax, fig=figure, **options)
     _follow(ax, figure.axes[-1])
     figure.sca(ax)

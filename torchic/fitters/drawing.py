@@ -10,6 +10,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba
 from matplotlib.patches import Patch
+from matplotlib.ticker import LogFormatter
 
 from torchic.fitters import legends
 from torchic.fitters.time_axis import Span
@@ -48,6 +49,7 @@ def axes(ax: Axes | None, style: dict[str, Any] | None = None) -> Axes:
     ax.set(**{name: style.pop(name) for name in ("xlim", "ylim") if name in style})
     if style.pop("logx", False):
         ax.set_xscale("log")
+        ax.xaxis.set_minor_formatter(LogFormatter())  # 30 and 40 fit where 3 x 10^1 would not
     if style.pop("logy", False):
         ax.set_yscale("log")
     return ax
