@@ -50,6 +50,8 @@ def add_legend(ax: Axes, key: Sequence[Artist] = (), title: str | None = None) -
     ax.get_xlim()  # settles the limits, on which the test of room depends
     legend = ax.legend(loc="best", **options)
     inside = legend.get_window_extent()
+    if ax.figure.figure.get_layout_engine() is not None:  # it may yet narrow the axes
+        inside = inside.expanded(1.4, 1.1)
     if inside.width < ax.bbox.width and inside.height < ax.bbox.height and _is_empty(ax, inside):
         _on_change_of_scale(ax, legend, partial(add_legend, ax, key, title))
         return
