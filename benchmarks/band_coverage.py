@@ -1,16 +1,19 @@
-"""How often 95% limits for a step curve hold the truth: ours, and the two ordinary bootstrap's.
+"""How often 95% limits for a step curve hold the truth, and how wide they are.
 
 python benchmarks/band_coverage.py [samples]
+
+The bootstrap's limits, which cost more, get a fifth of the samples.
 """
 
+from typing import NamedTuple
+
 import numpy as np
-import pandas as pd
 from harness import in_parallel, print_table, samples
 
 import torchic
 from torchic import simulate
 
-SAMPLES, REPLICATES = samples(400), 200
+SAMPLES, REPLICATES = samples(2000), 200
 TIMES = np.array([0.5, 1.0, 1.25, 1.5, 2.5])  # 1.25 lies between the grid's visits
 TRUTH = np.exp(-((TIMES / 2) ** 2))
 DESIGNS = {
@@ -20,50 +23,44 @@ DESIGNS = {
 }
 
 
-def ordinary(df: pd.DataFrame, estimate: np.ndarray, seed: int) -> dict[str, np.ndarray]:
-    n = len(df)
-    weights = np.random.default_rng(seed).multinomial(n, np.full(n, 1 / n), REPLICATES)
-    fits = torchic.models.NPMLE().fit_batch(df["left"], df["right"], weights=weights)
-    curves = np.c_[np.ones(REPLICATES), fits.baseline][
-        :, np.searchsorted(fits.upper, TIMES, "right")
-    ]
-    limits = np.quantile(curves, [0.025, 0.975], axis=0)
-    return {"percentile": limits, "basic": 2 * estimate - limits[::-1]}
+class Setting(NamedTuple):
+    design: str
+    n: int
+    regression: bool
+    bootstrap: bool
 
 
-def limits_of(design: str, n: int, regression: bool, seed: int) -> dict[str, np.ndarray]:
-    df = DESIGNS[design](n, coef=simulate.COEF if regression else (), seed=seed)
-    if regression:
+def limits(setting: Setting, seed: int) -> np.ndarray:
+    """[2, times]."""
+    coef = simulate.COEF if setting.regression else ()
+    df = DESIGNS[setting.design](setting.n, coef=coef, seed=seed)
+    if setting.regression:
         fit = torchic.SemiParametricFitter().fit_interval_censoring(df, "left", "right")
-        return {
-            "ours, PH at x = 0": np.hstack(
-                fit.predict_survival_interval({"x1": 0, "x2": 0}, TIMES)
-            ).T
-        }
-    fit = torchic.TurnbullFitter().fit_interval_censoring(df["left"], df["right"], timeline=TIMES)
-    return {"ours": fit.confidence_interval_.to_numpy().T} | ordinary(
-        df, fit.predict(TIMES).to_numpy(), seed
-    )
+    else:
+        fit = torchic.TurnbullFitter()
+        fit.fit_interval_censoring(df["left"], df["right"], timeline=TIMES)
+    if setting.bootstrap:
+        fit.bootstrap(REPLICATES, seed=seed, show_progress=False)
+    if setting.regression:
+        return np.hstack(fit.predict_survival_interval({"x1": 0, "x2": 0}, TIMES)).T
+    return fit.confidence_interval_.to_numpy().T
 
 
-def simulate_setting(setting: tuple[str, int, bool]) -> list[dict[str, object]]:
-    found, rows = [limits_of(*setting, seed) for seed in range(SAMPLES)], []
-    for method in found[0]:
-        lower, upper = np.array([one[method] for one in found]).transpose(1, 0, 2)
-        coverage = ((lower <= TRUTH) & (upper >= TRUTH)).mean(0)
-        row = {"Design": setting[0], "n": setting[1], "Limits": method}
-        row |= {f"t = {t}": f"{share:.2f}" for t, share in zip(TIMES, coverage, strict=True)}
-        rows.append(
-            row | {"Width at 0.5, 1.5": "{:.2f}, {:.2f}".format(*(upper - lower).mean(0)[[0, 3]])}
-        )
-    return rows
+def summarise(setting: Setting) -> dict[str, object]:
+    seeds = range(SAMPLES // 5 if setting.bootstrap else SAMPLES)
+    lower, upper = np.stack([limits(setting, seed) for seed in seeds], 1)
+    coverage = ((lower <= TRUTH) & (upper >= TRUTH)).mean(0)
+    width = (upper - lower).mean(0)
+    row: dict[str, object] = {"Design": setting.design, "n": setting.n}
+    row["Curve"] = "PH at x = 0" if setting.regression else "NPMLE"
+    for k, time in enumerate(TIMES):
+        row[f"t = {time}"] = f"{coverage[k]:.3f} ({width[k]:.2f})"
+    return row
 
 
 if __name__ == "__main__":
-    settings = [
-        (design, *rest) for design in DESIGNS for rest in ((100, False), (2000, False), (500, True))
-    ]
-    print(
-        f"{SAMPLES} samples, so the Monte Carlo error is about {(0.0475 / SAMPLES) ** 0.5:.3f}.\n"
-    )
-    print_table([row for rows in in_parallel(simulate_setting, settings) for row in rows])
+    sizes = (100, False), (2000, False), (150, True), (500, True)
+    for bootstrap in (False, True):
+        print("Bootstrap\n" if bootstrap else "Likelihood ratio\n")
+        settings = [Setting(design, *size, bootstrap) for design in DESIGNS for size in sizes]
+        print_table(in_parallel(summarise, settings))

@@ -17,10 +17,10 @@ from torchic.errors import NotFittedError, check_choice, check_count
 from torchic.fitters import saving
 from torchic.fitters.state import FitState, index_of
 from torchic.inference import imputation
-from torchic.inference.bands import Band, step_band
 from torchic.inference.bootstrap import Bootstrap, Plan, fix_seed
 from torchic.inference.resampling import Resampler
-from torchic.models import Convergence
+from torchic.inference.step_limits import Replicates, step_limits
+from torchic.models import Convergence, PairwiseCox
 from torchic.rows import Rows, Subjects
 
 # The replicates behind a step curve's limits, until `bootstrap` asks for others.
@@ -175,9 +175,15 @@ class Fitter:
         resampler = Resampler(state.rows, state.clusters, state.robust)
         return Bootstrap(state.model, state.rows, resampler, plan, device, backend)
 
-    @torch.no_grad()
-    def _step_band(self, subjects: Subjects, times: np.ndarray, replicates: Any = None) -> Band:
+    def _step_band(
+        self, subjects: Subjects, times: np.ndarray, fits: Any = None
+    ) -> tuple[Tensor, Tensor]:
         """Replicates' curves are not stored; their seed draws them again."""
-        replicates = replicates or self._bootstrap(self._fitted.plan or DEFAULT_PLAN).run()
-        grid = torch.from_numpy(times)[None]
-        return step_band(self.model_, replicates, subjects, grid, self._fitted.origin, self._z)
+        state = self._fitted
+        needs_bootstrap = state.robust or isinstance(state.model, PairwiseCox)
+        if fits is None and (state.plan is not None or needs_bootstrap):
+            with torch.no_grad():
+                fits = self._bootstrap(state.plan or DEFAULT_PLAN).run()
+        replicates = None if fits is None else Replicates(fits, state.robust, state.clusters)
+        grid = torch.from_numpy(times)
+        return step_limits(state.model, state.rows, subjects, grid, self._z, replicates)

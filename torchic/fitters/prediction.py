@@ -50,7 +50,8 @@ class Predictions(Summaries):
     ) -> tuple[pd.DataFrame, pd.DataFrame]:
         """Pointwise lower and upper confidence limits, each times by subjects.
 
-        For a step baseline this refits the replicates of the latest bootstrap, or 200 of its own.
+        A step baseline has likelihood-ratio limits. If its fit is robust, pairwise or bootstrapped,
+        this refits the replicates of the latest bootstrap instead, or 200 of its own.
         """
         subjects, grid, index = self._cross(df, times)
         lower, upper = self._survival_limits(subjects, grid)

@@ -21,7 +21,7 @@ class StepRegression(Regression):
         return np.unique(ends[np.isfinite(ends)])
 
     def _survival_limits(self, subjects: Subjects, times: np.ndarray) -> tuple[Tensor, Tensor]:
-        return self._step_band(subjects, times)[:2]
+        return self._step_band(subjects, times)
 
 
 class SemiParametricFitter(StepRegression):

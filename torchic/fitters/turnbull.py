@@ -164,8 +164,8 @@ class TurnbullFitter(Fitter, UnivariateCompat):
 
     @property
     def confidence_interval_(self) -> pd.DataFrame:
-        """Pointwise limits: Greenwood's on right-censored data, else (or after ``bootstrap``) from
-        bootstrap replicates, 200 by default, which are run on first use."""
+        """Pointwise limits: Greenwood's on right-censored data, else the likelihood ratio's. After
+        ``bootstrap``, they come from its replicates."""
         lower, upper, _ = self._band()
         level = f"{1 - self.alpha:g}"
         return self._frame(
@@ -268,15 +268,21 @@ class TurnbullFitter(Fitter, UnivariateCompat):
     def _band(self) -> np.ndarray:
         """[3, T]: the two limits, and the variance of the curve."""
         notes = self._fitted.notes
-        if notes.get("band_alpha") != self.alpha:
-            notes["band"] = self._band_at(self.timeline)
-            notes["band_alpha"] = self.alpha
+        # Release 0.1.0 stored limits that could mislead at the curve's two ends.
+        outdated = "band_is_monotone" not in notes and self._fitted.kept_rows is not None
+        if outdated or notes.get("band_alpha") != self.alpha:
+            notes.update(self._band_notes())
         return notes["band"]
+
+    def _band_notes(self, replicates: Any = None) -> dict[str, Any]:
+        band = self._band_at(self.timeline, replicates)
+        return {"band": band, "band_alpha": self.alpha, "band_is_monotone": True}
 
     def _band_at(self, times: np.ndarray, replicates: Any = None) -> np.ndarray:
         if replicates is None and self._has_greenwood_limits:
             return self._greenwood(times)
-        return torch.cat(self._step_band(_ANYONE, times, replicates)).numpy()
+        lower, upper = torch.cat(self._step_band(_ANYONE, times, replicates)).numpy()
+        return np.stack([lower, upper, ((upper - lower) / (2 * self._z)) ** 2])
 
     def _greenwood(self, times: np.ndarray) -> np.ndarray:
         """On the scale of log(-log S), as in lifelines."""
@@ -303,8 +309,7 @@ class TurnbullFitter(Fitter, UnivariateCompat):
         return {"closed": self.closed, "alpha": self.alpha, "label": self._given_label}
 
     def _absorb(self, replicates: Any) -> dict[str, Any]:
-        band = self._band_at(self.timeline, replicates)
-        return {"notes": self._fitted.notes | {"band": band, "band_alpha": self.alpha}}
+        return {"notes": self._fitted.notes | self._band_notes(replicates)}
 
     def _prepare_to_save(self, include_data: bool) -> None:
         super()._prepare_to_save(include_data)

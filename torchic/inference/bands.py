@@ -1,18 +1,16 @@
 """Pointwise confidence limits for step curves, from bootstrap replicates.
 
-The usual intervals undercover a curve that converges at n^(1/3). These differ in three ways, whose
-effect benchmarks/coverage.py measures:
+The usual intervals undercover a curve that converges at n^(1/3). These differ in two ways, whose
+effect benchmarks/band_coverage.py measures:
 
 - they are normal limits for arcsin(sqrt(S)) about the replicates' mean, which is steadier than the
   estimate itself;
-- inside a Turnbull interval, the lower limit counts its mass as gone and the upper one does not;
-- before the first mass and after the last, where every replicate says 1 or 0, the open limit is
-  that of the nearest step.
+- inside a Turnbull interval, the lower limit counts its mass as gone and the upper one does not.
 """
 
 import math
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -23,23 +21,14 @@ from torchic.ops.links import LINKS
 from torchic.rows import Subjects
 
 
-class Band(NamedTuple):
-    """Each has shape [n, T]."""
-
-    lower: Tensor
-    upper: Tensor
-    variance: Tensor  # of the survival probability
-
-
-def step_band(
+def bootstrap_band(
     model: StepModel,
     replicates: Iterable[Any],
     subjects: Subjects,
     times: Tensor,
-    origin: float,
     z: float,
-) -> Band:
-    """``times`` is [1, T]; no event can precede ``origin``. Only running sums are kept."""
+) -> tuple[Tensor, Tensor]:
+    """The lower and upper limits [n, T] at ``times`` [1, T]. Only running sums are kept."""
     link, own = LINKS[model.link], model.baseline()
     strata = own.bounds.new_zeros(1, 1) if subjects.strata is None else subjects.strata[:, None]
     estimate = model._curves(subjects).log_tails(times)[1].exp()
@@ -49,7 +38,7 @@ def step_band(
     for fits in replicates:
         grid = Steps(fits.lower, fits.upper, fits.bounds, fits.levels[0])
         if positions is None:
-            positions = _positions(grid, own, times, strata, origin)
+            positions = _positions(grid, times, strata)
         started = positions > grid.bounds[strata]
         lost = fits.levels[:, grid.bounds[strata]].isnan()[:, None]
         for batch in fits.converged.nonzero()[:, 0].split(1 + 2_000_000 // (1 + sums.numel())):
@@ -69,16 +58,11 @@ def step_band(
     spread = ((squares - sums.square() / count) / (count - 1)).clamp(min=0).sqrt()
     lower = (centre[0] - z * spread[0]).clamp(min=0).sin().square()
     upper = (centre[1] + z * spread[1]).clamp(max=math.pi / 2).sin().square()
-    return Band(
-        lower.minimum(estimate), upper.maximum(estimate), ((2 * anchor).sin() * spread[1]).square()
-    )
+    return lower, upper
 
 
-def _positions(grid: Steps, own: Steps, times: Tensor, strata: Tensor, origin: float) -> Tensor:
+def _positions(grid: Steps, times: Tensor, strata: Tensor) -> Tensor:
     """[2, n or 1, T]: how many of the grid's intervals have passed, for each of the two limits."""
     ended = grid.count(grid.upper, times, strata, True)
     begun = grid.count(grid.lower, times, strata, False).maximum(ended)
-    first_mass = grid.count(grid.upper, own.upper[own.bounds[strata]], strata, False)
-    last_mass = grid.count(grid.upper, own.upper[own.bounds[strata + 1] - 1], strata, False)
-    begun = begun.maximum(first_mass + 1).where(times > origin, begun)
-    return torch.stack([begun, ended.minimum(last_mass).where(times < math.inf, ended)])
+    return torch.stack([begun, ended])

@@ -1,0 +1,228 @@
+"""Pointwise likelihood-ratio limits for step curves, at any number of subjects and times.
+
+A few subjects and times get a search each. Past that, the searches are shared:
+
+- among times, by solving on a grid of them and filling conservatively between;
+- among subjects, by solving for their stratum's mean subject, and moving to each other subject as
+  if the deviance were quadratic in the coefficients.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from operator import itemgetter
+
+import torch
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from torchic.inference.tilting import Targets, TiltedFits, Tilts, concatenated
+from torchic.models.semiparametric import StepModel
+from torchic.ops.links import LINKS
+from torchic.ops.turnbull import CLOSED
+from torchic.rows import Rows, Subjects
+
+GRID = 56  # the most times of one curve, for each limit; and the most points with their own search
+FEW = 16  # up to so many points, the searches run to the tight tolerance
+# On log(deviance / cutoff). A limit is then too wide by at most 0.01%, or 1%, of its distance.
+TIGHT, LOOSE = 0.02, 0.2
+
+
+@dataclass(frozen=True)
+class Side:
+    """One limit of one curve, at T times in order, of which the G at ``solved`` get a search."""
+
+    is_lower: bool
+    solved: Tensor  # [G]
+    safe: Tensor  # [T]: the nearest of the G whose limit also holds at this time
+    other: Tensor  # [T]: the nearest on the other side; the same where the limit is that one's
+    levels: Tensor  # [T]: the anchor's estimate, on the link's scale
+
+    @property
+    def outward(self) -> float:
+        """The direction from the estimate to the limit, in levels."""
+        return 1.0 if self.is_lower else -1.0
+
+
+@dataclass(frozen=True)
+class Curve:
+    """The subjects at ``members``, which share the searches made for ``anchor``."""
+
+    anchor: Subjects
+    members: Tensor
+    sides: tuple[Side, Side]
+
+
+@torch.no_grad()
+def likelihood_band(
+    model: StepModel, rows: Rows, subjects: Subjects, times: Tensor, cutoff: float
+) -> tuple[Tensor, Tensor]:
+    """The lower and upper limits [n, T] of S(t), for ``model`` as fitted to ``rows``.
+
+    ``times`` [T] are finite, distinct and in order. ``cutoff`` is the deviance at a limit.
+    """
+    rows = _right_closed(rows, model.closed)
+    curves = [
+        Curve(anchor, members, _sides(model, rows, anchor, times))
+        for anchor, members in _anchors(rows, subjects, len(times))
+    ]
+    searches = sum(len(side.solved) for curve in curves for side in curve.sides)
+    tolerance = TIGHT if searches <= 2 * FEW else LOOSE
+    levels = times.new_empty(2, len(subjects), len(times))
+    at_once = max(1, GRID // len(times))
+    starts = range(0, len(curves), at_once)
+    for start in tqdm(starts, desc="Limits", delay=2, leave=False):
+        batch = curves[start : start + at_once]
+        fits = TiltedFits(rows, model.n_strata, model.link, _targets(batch, times))
+        tilts = fits.search(cutoff, tolerance)
+        done = 0
+        for curve in batch:
+            members = subjects.map(itemgetter(curve.members))
+            for k, side in enumerate(curve.sides):
+                own = slice(done, done + len(side.solved))
+                done = own.stop
+                shift, solved = _moved(model, curve.anchor, members, side, tilts, own, cutoff)
+                levels[k, curve.members] = shift + _filled(side, solved)
+    lower, upper = LINKS[model.link].log_survival(levels).exp()
+    return lower, upper
+
+
+def _right_closed(rows: Rows, closed: str) -> Rows:
+    """The same sets of floats, written as (left, right]."""
+    left_closed, right_closed = CLOSED[closed]
+    ends = []
+    for end, moves in ((rows.left, left_closed), (rows.right, not right_closed)):
+        earlier = end.nextafter(end.new_tensor(-math.inf))
+        ends.append(earlier.where((rows.left < rows.right) & end.isfinite(), end) if moves else end)
+    return replace(rows, left=ends[0], right=ends[1])
+
+
+def _anchors(rows: Rows, subjects: Subjects, n_times: int) -> list[tuple[Subjects, Tensor]]:
+    """The subjects to search for, each with the places of those that it stands for."""
+    strata = subjects.stratum_codes
+    offset = torch.zeros_like(strata) if subjects.offset is None else subjects.offset
+    kinds = torch.column_stack([subjects.x, strata, offset]).unique(dim=0, return_inverse=True)[1]
+    few = (int(kinds.max()) + 1) * min(n_times, GRID) <= GRID
+    anchors = []
+    for code in (kinds if few else strata).unique():
+        members = ((kinds if few else strata) == code).nonzero()[:, 0]
+        anchor = subjects.map(itemgetter(members[:1]))
+        if kinds[members].unique().numel() > 1:
+            anchor = _stratum_mean(rows, anchor)
+        anchors.append((anchor, members))
+    return anchors
+
+
+def _stratum_mean(rows: Rows, member: Subjects) -> Subjects:
+    weights = rows.frequencies * (rows.subjects.stratum_codes == member.stratum_codes)
+    shares = (weights / weights.sum())[:, None]
+    offset = rows.subjects.offset
+    mean_offset = None if offset is None else (shares * offset[:, None]).sum(0)
+    return Subjects((shares * rows.subjects.x).sum(0, keepdim=True), mean_offset, member.strata)
+
+
+def _sides(model: StepModel, rows: Rows, anchor: Subjects, times: Tensor) -> tuple[Side, Side]:
+    """The lower limit changes only where a row starts, and the upper one where a row ends."""
+    own = rows.subjects.stratum_codes == anchor.stratum_codes
+    before_exact = rows.left.nextafter(rows.left.new_tensor(-math.inf))
+    starts = rows.left.where(rows.left < rows.right, before_exact)[own]
+    started = _count_below(starts, times, inclusive=False)
+    ended = _count_below(rows.right[own], times, inclusive=True)
+
+    link = LINKS[model.link]
+    latest = link.level(*model._curves(anchor).log_tails(times[None]))[0]
+    just_before = times.nextafter(times.new_tensor(-math.inf))
+    earliest = link.level(*model._curves(anchor, "lower").log_tails(just_before[None]))[0]
+    return _side(True, started, earliest.maximum(latest)), _side(False, ended, latest)
+
+
+def _count_below(values: Tensor, times: Tensor, inclusive: bool) -> Tensor:
+    """For each of the ordered ``times``, how many ``values`` lie before it (or at it)."""
+    places = torch.searchsorted(times, values.contiguous(), right=not inclusive)
+    return places.bincount(minlength=len(times) + 1).cumsum(0)[:-1]
+
+
+def _side(is_lower: bool, kind: Tensor, levels: Tensor) -> Side:
+    """Times of one ``kind`` [T] have the same limit. A lower limit also holds at all earlier times,
+    and an upper one at all later times, so the upper side is worked out backward."""
+    if not is_lower:
+        kind, levels = -kind.flip(0), levels.flip(0)
+    last_of_kind = (kind != kind.roll(-1)).index_fill(0, torch.tensor(-1), True).nonzero()[:, 0]
+    solved = last_of_kind
+    if len(solved) > GRID:
+        solved = solved[_spread(levels[solved])]
+    safe = torch.searchsorted(solved, torch.arange(len(kind)))
+    other = (safe - 1).clamp(min=0).where(kind != kind[solved[safe]], safe)
+    if is_lower:
+        return Side(True, solved, safe, other, levels)
+    return Side(False, len(kind) - 1 - solved, safe.flip(0), other.flip(0), levels.flip(0))
+
+
+def _spread(levels: Tensor) -> Tensor:
+    """At most GRID places among monotone ``levels``, the two ends included.
+
+    They are even in a blend of the rank and the curve's height, so the place before a large jump
+    is among them. So is the last place before the curve leaves 0 or 1.
+    """
+    angle = levels.sigmoid().sqrt().asin()
+    height = (angle - angle[0]).abs()
+    rank = torch.linspace(0, 1, len(levels), dtype=levels.dtype)
+    progress = (rank + 2 * height / height[-1].clamp(min=1e-300)).cummax(0).values
+    marks = torch.linspace(0, 1, GRID - 1, dtype=levels.dtype) * progress[-1]
+    places = torch.searchsorted(progress, marks, right=True) - 1
+    edge = (levels == levels[0]).sum() - 1 if levels[0].isinf() else places[0]
+    return torch.cat([places, edge[None]]).unique()
+
+
+def _targets(curves: list[Curve], times: Tensor) -> Targets:
+    sides = [(curve.anchor, side) for curve in curves for side in curve.sides]
+    sizes = torch.tensor([len(side.solved) for _, side in sides])
+    anchors = concatenated([anchor for anchor, _ in sides])
+    return Targets(
+        anchors.map(lambda part: part.repeat_interleave(sizes, 0)),
+        torch.cat([times[side.solved] for _, side in sides]),
+        torch.tensor([side.is_lower for _, side in sides]).repeat_interleave(sizes),
+    )
+
+
+def _moved(
+    model: StepModel,
+    anchor: Subjects,
+    members: Subjects,
+    side: Side,
+    tilts: Tilts,
+    own: slice,
+    cutoff: float,
+) -> tuple[Tensor, Tensor]:
+    """Each member's estimated distance [n, 1] from the anchor, and its limits [n, G] less that.
+
+    Let the anchor's limit lie r from its estimate, with the coefficients moved by b. If the
+    deviance is quadratic, the limit for covariates d away lies sqrt(r^2 + 2 r d'b + c d'Vd) away.
+    """
+    sign = LINKS[model.link].sign
+    shift = sign * (model._eta(members) - model._eta(anchor))[:, None]
+    distance = members.x - anchor.x
+    along = side.outward * sign * distance @ tilts.coef_shift[own].T
+    variance = cutoff * ((distance @ tilts.covariance) * distance).sum(1, keepdim=True)
+    reach = tilts.reach[own]
+    squared = reach.square() + 2 * reach * along + variance.maximum(along.square())
+    further = (squared.clamp(min=0).sqrt() - reach).where(tilts.level[own].isfinite(), 0.0)
+    return shift, tilts.level[own] + side.outward * further
+
+
+def _filled(side: Side, solved: Tensor) -> Tensor:
+    """Limits [n, T] from those on the grid [n, G].
+
+    Between two grid times, one of the two limits is sure to hold. Where the curve is smooth that
+    is far too wide, so a limit may instead keep the larger of their distances from the estimate,
+    plus the estimate's largest step between them.
+    """
+    limits = side.outward * solved
+    levels = side.outward * side.levels
+    margins = limits - levels[side.solved]
+    margin = margins[:, side.safe].maximum(margins[:, side.other])
+    steps = levels.diff().abs().nan_to_num(0.0, math.inf)
+    steps = torch.nn.functional.pad(steps, (1, 0) if side.is_lower else (0, 1))
+    largest = steps.new_zeros(len(side.solved)).scatter_reduce(0, side.safe, steps, "amax")
+    following = levels + margin + largest[side.safe]
+    sure = limits[:, side.safe]
+    return side.outward * following.where((following < sure) & (side.other != side.safe), sure)

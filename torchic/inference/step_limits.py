@@ -1,0 +1,89 @@
+"""Pointwise confidence limits for step curves: by the likelihood ratio, or by the bootstrap."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchic.inference.bands import bootstrap_band
+from torchic.inference.likelihood_band import likelihood_band
+from torchic.models import BatchFit, PairwiseCox, SemiParametric
+from torchic.models.semiparametric import StepModel
+from torchic.ops.segments import segment_sum
+from torchic.rows import Rows, Subjects
+
+
+@dataclass(frozen=True)
+class Replicates:
+    """A bootstrap's fits, and the units that it drew."""
+
+    fits: Iterable[BatchFit]
+    sampling_weights: bool
+    clusters: Tensor | None
+
+
+@torch.no_grad()
+def step_limits(
+    model: StepModel,
+    rows: Rows,
+    subjects: Subjects,
+    times: Tensor,
+    z: float,
+    replicates: Replicates | None = None,
+) -> tuple[Tensor, Tensor]:
+    """The lower and upper limits [n, T] of S(t). They hold the estimate, and never rise with time.
+
+    ``times`` [T] may be in any order. Without ``replicates`` they are likelihood-ratio limits.
+    """
+    times, place = times.unique(return_inverse=True)
+    estimate = model._curves(subjects).log_tails(times[None])[1].exp()
+    origin = 0.0 if rows.left.min() >= 0 else -math.inf
+    before_any_event = (times <= origin) & (estimate == 1).all(0)
+    uncertain = ~before_any_event & (times < math.inf)
+    lower, upper = estimate.clone(), estimate.clone()
+    if replicates is not None:
+        band = _from_replicates(model, rows, subjects, times[uncertain], z, replicates)
+        lower[:, uncertain], upper[:, uncertain] = band
+    elif len(subjects) and uncertain.any():
+        band = likelihood_band(model, rows, subjects, times[uncertain], z**2)
+        lower[:, uncertain], upper[:, uncertain] = band
+    lower = lower.minimum(estimate).cummin(1).values
+    upper = upper.maximum(estimate).flip(1).cummax(1).values.flip(1)
+    return lower[:, place], upper[:, place]
+
+
+def _from_replicates(
+    model: StepModel,
+    rows: Rows,
+    subjects: Subjects,
+    times: Tensor,
+    z: float,
+    replicates: Replicates,
+) -> tuple[Tensor, Tensor]:
+    """Before the first mass and after the last, replicates have little or no spread, so the open
+    limit is the likelihood ratio's."""
+    lower, upper = bootstrap_band(model, replicates.fits, subjects, times[None], z)
+    steps, strata = model.baseline(), subjects.stratum_codes[:, None]
+    first, last = steps.bounds[strata], steps.bounds[strata + 1] - 1
+    before = (times <= steps.lower[first]) & (times < steps.upper[first])
+    after = times >= steps.upper[last]
+    edge = (before | after).any(0)
+    if edge.any():
+        if replicates.sampling_weights:
+            rows = _as_independent_units(rows, replicates.clusters)
+        if isinstance(model, PairwiseCox):  # its estimate is not the likelihood's maximum
+            model = SemiParametric(model.n_features)
+            model._fit(rows)
+        edge_lower, edge_upper = likelihood_band(model, rows, subjects, times[edge], z**2)
+        lower[:, edge] = edge_lower.where(before[:, edge], lower[:, edge])
+        upper[:, edge] = edge_upper.where(after[:, edge], upper[:, edge])
+    return lower, upper
+
+
+def _as_independent_units(rows: Rows, clusters: Tensor | None) -> Rows:
+    """Weights scaled to Kish's effective number of units, as if a cluster's rows were all alike."""
+    weights = rows.frequencies
+    totals = weights if clusters is None else segment_sum(weights, clusters, len(weights))
+    return replace(rows, weights=weights * (totals.sum() / totals.square().sum()))
