@@ -176,6 +176,15 @@ def test_a_kaplan_meier_band_does_not_fall_early():
     assert covers(band, (1.5, lower + 0.01)) and not covers(band, (1.5, lower - 0.01))
 
 
+def test_a_step_band_follows_its_limits_where_the_curve_is_level():
+    rows = {"left": [0, 1, 5, 9], "right": [1, INF, INF, INF], "n": [20, 5, 30, 2]}
+    df = pd.DataFrame(rows)
+    found = fit(SemiParametricFitter(), df, weights_col="n")
+    lower = found.predict_survival_interval(df[:1], [3.0])[0].iloc[0, 0]
+    band = found.plot_survival_function(ci_show=True).collections[-1]
+    assert covers(band, (3, lower + 0.01)) and not covers(band, (3, lower - 0.01))
+
+
 def counts_under(ax):
     """By time: at risk, censored, events."""
     table = ax.figure.axes[-1]

@@ -15,7 +15,7 @@ from torchic.fitters import columns, drawing, legends
 from torchic.fitters.frames import as_times
 from torchic.fitters.prediction import Predictions
 from torchic.fitters.schema import Schema
-from torchic.fitters.time_axis import Span, smooth_times, span_of_fit
+from torchic.fitters.time_axis import Span, band_times, smooth_times, span_of_fit
 from torchic.models.semiparametric import StepModel
 from torchic.rows import Subjects
 
@@ -147,6 +147,7 @@ class Plots(Predictions):
         boxes: bool = True,
     ) -> None:
         steps = isinstance(self.model_, StepModel)
+        ci_show = not steps and len(labels) <= 6 if ci_show is None else ci_show
 
         def log_survival(at: np.ndarray, within: str = "upper") -> np.ndarray:
             limits.check_prediction(len(subjects), len(at))
@@ -161,11 +162,12 @@ class Plots(Predictions):
             span = span_of_fit(self._fitted.kept_rows, grid)
             if not steps:
                 grid = smooth_times(span, grid[-1], lambda at: np.exp(log_survival(at)))
+            elif ci_show:
+                grid = band_times(grid, self._fitted.rows)
         transform = np.exp if y == "survival_function" else np.negative
         main = transform(log_survival(grid))
         other = transform(log_survival(grid, "lower")) if steps and boxes else main
 
-        ci_show = not steps and len(labels) <= 6 if ci_show is None else ci_show
         band = self._survival_limits(subjects, grid) if ci_show else None
         name = drawing.limits_name(self.alpha)
         style = ({} if steps else {"drawstyle": "default"}) | style

@@ -13,6 +13,7 @@ FAR_SHARE = 0.1  # and at most this share of the rows is known to lie out there
 POINTS_PER_DECADE = 25
 LARGEST_RISE = 0.005  # of a probability, between neighbouring points of a smooth curve
 MAX_POINTS = 3000
+MAX_BAND_TIMES = 200
 
 
 @dataclass(frozen=True)
@@ -80,6 +81,18 @@ def smooth_times(
         times = np.insert(times, after, middles)
         curves = np.insert(curves, after, probabilities(middles), axis=1)
     return times
+
+
+def thinned(times: np.ndarray) -> np.ndarray:
+    """As many as a band can show, the first and the last among them."""
+    places = np.linspace(0, len(times) - 1, min(len(times), MAX_BAND_TIMES))
+    return times[places.round().astype(int)]
+
+
+def band_times(steps: np.ndarray, rows: Rows) -> np.ndarray:
+    """A curve's ``steps`` and the rows' ends among them: limits widen where the curve is level."""
+    ends = np.union1d(rows.left.numpy(), rows.right.numpy())
+    return np.union1d(steps, thinned(ends[(ends > steps[0]) & (ends < steps[-1])]))
 
 
 def _sizes(times: np.ndarray) -> np.ndarray:

@@ -11,11 +11,11 @@ from matplotlib.axes import Axes
 
 from torchic.errors import ConvergenceWarning, DataError
 from torchic.fitters import drawing
-from torchic.fitters.time_axis import smooth_times, span_of_rows
+from torchic.fitters.time_axis import band_times, smooth_times, span_of_rows, thinned
 from torchic.models import Parametric, SemiParametric, SurvivalModel
 from torchic.models.families import BUILT_IN
 from torchic.plots.inputs import Sampling, rows_of, sampling_of, stratum_code
-from torchic.plots.step_limits import step_limits, thinned
+from torchic.plots.step_limits import step_limits
 from torchic.rows import Rows, Subjects
 
 
@@ -103,9 +103,9 @@ def _draw_limits(
     rows: Rows,
     sampling: Sampling,
 ) -> None:
-    times = thinned(_step_times(steps))
+    times = band_times(thinned(_step_times(steps)), rows)
     limits = step_limits(steps, rows, sampling, subject, times)
-    curve, other = curves.loc[times, ["upper", "lower"]].to_numpy().T
+    curve, other = curves[["upper", "lower"]].reindex(times, method="ffill").to_numpy().T
     lower = drawing.lower_limit_between(limits.lower[0], curve, other)
     name = drawing.limits_name(sampling.alpha)
     drawing.draw_band(ax, times, lower, limits.upper[0], "grey", steps=True, name=name)

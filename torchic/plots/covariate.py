@@ -11,11 +11,11 @@ from torch import Tensor
 
 from torchic.errors import DataError, check_choice, listing
 from torchic.fitters import drawing
-from torchic.fitters.time_axis import Span, span_of_rows
+from torchic.fitters.time_axis import Span, span_of_rows, thinned
 from torchic.models import SemiParametric
 from torchic.ops.links import LINKS, log1mexp
 from torchic.plots.inputs import Sampling, groups_of, rows_of, sampling_of, stratum_code
-from torchic.plots.step_limits import Limits, step_limits, thinned
+from torchic.plots.step_limits import Limits, step_limits
 from torchic.rows import Rows, Subjects
 
 SCALES = {"ph": "log cumulative hazard", "po": "log odds of survival", "aft": "log quantile"}

@@ -11,20 +11,12 @@ from torchic.models import SemiParametric
 from torchic.plots.inputs import Sampling
 from torchic.rows import Rows, Subjects
 
-MAX_TIMES = 200
-
 
 class Limits(NamedTuple):
     """Each has shape [n, T]."""
 
     lower: np.ndarray
     upper: np.ndarray
-
-
-def thinned(times: np.ndarray) -> np.ndarray:
-    """As many as a plot can show, the first and the last among them."""
-    places = np.linspace(0, len(times) - 1, min(len(times), MAX_TIMES))
-    return times[places.round().astype(int)]
 
 
 def step_limits(
