@@ -9,7 +9,7 @@
 namespace torchic {
 
 // Runs task(0), ..., task(count - 1) on the host's thread pool; nested calls run serially.
-// Defined by the binding.
+// It throws between tasks after Ctrl-C or another task's exception. Defined by the binding.
 void run_tasks(int64_t count, const std::function<void(int64_t)>& task);
 
 template <class F>

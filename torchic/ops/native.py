@@ -1,22 +1,51 @@
 """Loads the C++ extension, and tells tracers the shapes of its results."""
 
 import importlib
+import os
+import threading
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchic.errors import check_choice
+from torchic.hosts import survive_forks
 
 try:
-    importlib.import_module("torchic._C")
+    _extension = importlib.import_module("torchic._C")
 except ModuleNotFoundError as error:
     raise ImportError(
         "torchic's C++ extension is not built. In the checkout, run `make build` and use "
         ".venv/bin/python, or run `pip install .` and import torchic from another folder."
     ) from error
 
-kernels = torch.ops.torchic
+
+class _Kernels:
+    """The operators of ``torch.ops.torchic``, raising what a signal handler raised inside them.
+
+    torch would report a ``KeyboardInterrupt`` from a kernel as a ``RuntimeError``.
+    """
+
+    def __getattr__(self, name: str) -> Callable[..., Any]:
+        return partial(self._run, getattr(torch.ops.torchic, name))
+
+    @staticmethod
+    def _run(operator: Callable[..., Any], *arguments: Any) -> Any:
+        try:
+            return operator(*arguments)
+        except (RuntimeError, MemoryError):
+            _extension.raise_interruption()
+            raise
+
+
+kernels = _Kernels()
+
+_extension.set_main_thread(threading.main_thread().ident)
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=lambda: _extension.set_main_thread(threading.get_ident()))
+    survive_forks()
 
 
 def dense(tensor: Tensor | None) -> Any:

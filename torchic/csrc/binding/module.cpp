@@ -1,23 +1,40 @@
-// The extension module, and its control of threads and vectors. Importing it registers
+// The extension module, and its control of signals and vectors. Importing it registers
 // torch.ops.torchic.
 #include <Python.h>
 
 #include <atomic>
+#include <chrono>
 
 #include "../matmul.h"
-#include "../parallel.h"
+#include "signals.h"
 #include "tensors.h"
 
 namespace torchic {
+namespace {
 
-void run_tasks(int64_t count, const std::function<void(int64_t)>& task) {
-  std::atomic<int64_t> next{0};  // tasks differ in cost, so threads take them as they come
-  torch::stable::parallel_for(0, count, 1, [&](int64_t, int64_t) {
-    for (int64_t k; (k = next.fetch_add(1, std::memory_order_relaxed)) < count;) task(k);
-  });
+using Clock = std::chrono::steady_clock;
+constexpr auto kPollInterval = std::chrono::milliseconds(100);
+
+std::atomic<unsigned long> main_thread{0};
+
+// Only the main thread touches these.
+Clock::time_point last_poll;
+struct {
+  PyObject *type, *value, *traceback;
+} interruption;
+
+PyObject* set_main_thread(PyObject*, PyObject* identity) {
+  main_thread = PyLong_AsUnsignedLong(identity);
+  if (PyErr_Occurred()) return nullptr;
+  Py_RETURN_NONE;
 }
 
-namespace {
+PyObject* raise_interruption(PyObject*, PyObject*) {
+  if (PyThread_get_thread_ident() != main_thread || !interruption.type) Py_RETURN_NONE;
+  PyErr_Restore(interruption.type, interruption.value, interruption.traceback);
+  interruption = {};
+  return nullptr;
+}
 
 bool allow_vectors(bool allowed) {
   vectors_allowed = allowed;
@@ -41,6 +58,17 @@ Tensor matmul_op(const Tensor& left, const Tensor& right) {
 
 }  // namespace
 
+void poll_signals() {
+  if (PyThread_get_thread_ident() != main_thread) return;
+  if (Clock::now() - last_poll < kPollInterval) return;
+  last_poll = Clock::now();
+  const PyGILState_STATE state = PyGILState_Ensure();
+  const bool raised = PyErr_CheckSignals() != 0;
+  if (raised) PyErr_Fetch(&interruption.type, &interruption.value, &interruption.traceback);
+  PyGILState_Release(state);
+  if (raised) throw std::runtime_error("torchic: interrupted by a signal");
+}
+
 STABLE_TORCH_LIBRARY(torchic, m) {
   m.def("allow_vectors(bool allowed) -> bool");
   m.def("matmul(Tensor left, Tensor right) -> Tensor");
@@ -55,7 +83,13 @@ STABLE_TORCH_LIBRARY_IMPL(torchic, CompositeExplicitAutograd, m) {
 }  // namespace torchic
 
 PyMODINIT_FUNC PyInit__C() {
+  static PyMethodDef functions[] = {
+      {"set_main_thread", torchic::set_main_thread, METH_O,
+       "Name the thread on which kernels run signal handlers."},
+      {"raise_interruption", torchic::raise_interruption, METH_NOARGS,
+       "Raise what a signal handler raised during the last kernel, if anything."},
+      {nullptr, nullptr, 0, nullptr}};
   static PyModuleDef module = {
-      PyModuleDef_HEAD_INIT, "_C", nullptr, -1, nullptr, nullptr, nullptr, nullptr, nullptr};
+      PyModuleDef_HEAD_INIT, "_C", nullptr, -1, functions, nullptr, nullptr, nullptr, nullptr};
   return PyModule_Create(&module);
 }

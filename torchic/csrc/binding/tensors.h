@@ -7,6 +7,7 @@
 
 #include <algorithm>
 #include <initializer_list>
+#include <new>
 #include <optional>
 #include <stdexcept>
 #include <string>
@@ -78,12 +79,21 @@ E read_option(int64_t code, E first, E last, const char* name) {
   return static_cast<E>(code);
 }
 
+// The stable ABI gives no reason for a failure; with a checked shape, it can only be memory.
+template <class T>
+Tensor allocate(const std::vector<int64_t>& shape) {
+  const torch::stable::Device cpu(torch::headeronly::DeviceType::CPU);
+  try {
+    return torch::stable::empty(shape, kType<T>, std::nullopt, cpu);
+  } catch (const std::runtime_error&) {
+    throw std::bad_alloc();
+  }
+}
+
 template <class T>
 struct Output {
   explicit Output(std::vector<int64_t> shape)
-      : tensor(torch::stable::empty(shape, kType<T>, std::nullopt,
-                                    torch::stable::Device(torch::headeronly::DeviceType::CPU))),
-        data(static_cast<T*>(tensor.mutable_data_ptr())) {
+      : tensor(allocate<T>(shape)), data(static_cast<T*>(tensor.mutable_data_ptr())) {
     prefer_huge_pages(data, tensor.numel() * sizeof(T));
   }
 
