@@ -11,6 +11,7 @@ from scipy.integrate import trapezoid
 from torchic.errors import DataError
 from torchic.fitters.columns import read_intervals
 from torchic.fitters.frames import as_times
+from torchic.hosts import isolated
 from torchic.models import NPMLE
 from torchic.ops.concordance import concordance
 from torchic.rows import Rows, as_tensor, as_vector, exact_type
@@ -18,6 +19,7 @@ from torchic.rows import Rows, as_tensor, as_vector, exact_type
 __all__ = ["brier_score", "concordance_index", "integrated_brier_score"]
 
 
+@isolated
 def concordance_index(
     left: Any, right: Any, predicted_scores: Any, *, weights: Any = None
 ) -> float:
@@ -37,6 +39,7 @@ def concordance_index(
     return concordance(rows, scores)
 
 
+@isolated
 def brier_score(
     left: Any,
     right: Any,
@@ -113,11 +116,10 @@ def _reference_survival(rows: Rows, grid: np.ndarray, reference: Any) -> list[np
     points = [rows.left.numpy()[:, None], rows.right.numpy()[:, None], grid[None]]
     if reference is None:
         model = NPMLE().fit(rows.left, rows.right, weights=rows.weights)
-        with torch.no_grad():
-            return [
-                model.log_survival(at.ravel(), within="linear").exp().numpy().reshape(at.shape)
-                for at in points
-            ]
+        return [
+            model.log_survival(at.ravel(), within="linear").exp().numpy().reshape(at.shape)
+            for at in points
+        ]
     if not isinstance(reference, pd.DataFrame):
         raise DataError("'reference' must be a survival frame, times by subjects.")
     knots, values = _read_curves(reference.sort_index(), None, len(rows))

@@ -10,9 +10,11 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch._C import _functorch
 from torch._subclasses.fake_tensor import is_fake
 
 from torchic import limits
+from torchic.devices import CPU, cast, device_for
 from torchic.errors import DataError, listing
 
 __all__: list[str] = []
@@ -40,21 +42,41 @@ class Names:
     def refuse(self, bad: Tensor | np.ndarray, problem: str, mend: str) -> None:
         """Raise, naming the first rows, if any row is ``bad``."""
         if bad.any():
-            at = np.flatnonzero(bad.cpu().numpy() if isinstance(bad, Tensor) else bad)
+            at = np.flatnonzero(_as_array(bad) if isinstance(bad, Tensor) else bad)
             labels = (at if self.index is None else self.index[at]).tolist()
             raise DataError(f"{problem} in row{'s' * (len(at) > 1)} {listing(labels)}. {mend}")
 
 
-def has_values(tensor: Tensor) -> bool:
-    """False while tracing, when a check cannot look at the numbers."""
-    return not (torch.compiler.is_compiling() or tensor.is_meta or is_fake(tensor))
+def _as_array(tensor: Tensor) -> np.ndarray:
+    """Also inside ``torch.func.grad``, whose tensors have no memory of their own."""
+    with torch._C._DisableFuncTorch():
+        return torch.func.debug_unwrap(tensor).cpu().numpy()
+
+
+def has_values(*tensors: Tensor | None) -> bool:
+    """False while tracing, or mapping over any of them, when a check cannot look at the numbers."""
+    if torch.compiler.is_compiling():
+        return False
+    for tensor in tensors:
+        if tensor is not None and (tensor.is_meta or is_fake(tensor) or _is_mapped(tensor)):
+            return False
+    return True
+
+
+def _is_mapped(tensor: Tensor) -> bool:
+    """Whether ``torch.vmap`` has batched it, under any other transforms."""
+    while _functorch.is_functorch_wrapped_tensor(tensor):
+        if _functorch.is_batchedtensor(tensor):
+            return True
+        tensor = _functorch.get_unwrapped(tensor)
+    return False
 
 
 def as_tensor(value: Any, name: object) -> Tensor:
     if isinstance(value, Tensor):
         return value
     if isinstance(value, int | float):  # without NumPy, which torch.compile cannot follow
-        return torch.tensor(value, dtype=torch.float64)
+        return torch.tensor(value, dtype=torch.float64, device=CPU)
     try:
         array = np.asarray(value)
         if array.dtype.kind in "mMc":
@@ -65,12 +87,13 @@ def as_tensor(value: Any, name: object) -> Tensor:
 
 
 def working_type(*values: Any) -> tuple[torch.dtype, torch.device]:
-    """The widest float type among the tensors, at least float32, and the device they are on."""
+    """The widest float type among the tensors, at least float32, and the device they are on,
+    unless it lacks that type."""
     tensors = [value for value in values if isinstance(value, Tensor)]
     floats = [tensor.dtype for tensor in tensors if tensor.is_floating_point()]
     dtype = reduce(torch.promote_types, floats, torch.float32) if floats else torch.float64
     devices = [tensor.device for tensor in tensors if tensor.device.type != "cpu"]
-    return dtype, devices[0] if devices else torch.device("cpu")
+    return dtype, device_for(dtype, devices[0]) if devices else CPU
 
 
 def exact_type(*values: Any) -> torch.dtype:
@@ -99,7 +122,7 @@ def check_finite(values: Tensor, name: object, names: Names) -> None:
 
 def check_weights(weights: Tensor, names: Names) -> None:
     """``weights`` has rows along its last axis."""
-    if weights.numel() == 0 or not has_values(weights):
+    if not has_values(weights) or weights.numel() == 0:
         return
     least, most = map(float, weights.detach().aminmax())
     if not (least >= 0 and most < math.inf):
@@ -112,7 +135,7 @@ def check_weights(weights: Tensor, names: Names) -> None:
 
 def check_bounds(left: Tensor, right: Tensor, names: Names) -> tuple[Tensor, Tensor]:
     """Missing ends become infinite."""
-    if has_values(left):
+    if has_values(left, right):
         # A difference is negative or NaN for every kind of row that needs a closer look.
         if len(left) == 0 or (right - left).min().item() >= 0:
             return left, right
@@ -212,7 +235,7 @@ class Rows:
     def on_positive_times(self) -> "Rows":
         """Left-censoring at 0, and no lower end before the row's entry."""
         left, right, entry, names = self.left, self.right, self.entry, self.names
-        if len(self) and has_values(left):
+        if has_values(left, right, entry, self.weights) and len(self):
             if entry is None and left.min() >= 0 and right.min() > 0:
                 return self
             counts = self.frequencies > 0
@@ -249,7 +272,7 @@ def make_subjects(
     if x is None and n_features > 0:
         raise DataError(f"The model has {n_features} feature(s), so 'x' is needed.")
     if x is not None:
-        x = as_tensor(x, "x").to(device, dtype)
+        x = cast(as_tensor(x, "x"), dtype, device)
         x = x[:, None] if x.ndim == 1 and n_features == 1 else x
         if x.ndim != 2 or x.shape[1] != n_features or (n is not None and x.shape[0] != n):
             wanted = f"[{'n' if n is None else n}, {n_features}]"
@@ -259,19 +282,20 @@ def make_subjects(
             for j in range(n_features):
                 check_finite(x[:, j], names.column(j), names)
     if offset is not None:
-        offset = as_vector(offset, names.offset, n).to(device, dtype)
+        offset = cast(as_vector(offset, names.offset, n), dtype, device)
         n = offset.shape[0]
         check_finite(offset, names.offset, names)
     if strata is None and n_strata > 1:
         raise DataError(f"The model has {n_strata} strata, so 'strata' is needed.")
     if strata is not None:
-        codes = as_tensor(strata, "strata").to(device)
+        codes = as_tensor(strata, "strata")
         codes = as_vector(codes.expand(n or 1) if codes.ndim == 0 else codes, "strata", n)
         strata, n = codes.long(), codes.shape[0]
         if has_values(codes):
             bad = (strata != codes) | (strata < 0) | (strata >= n_strata)
             problem = f"'strata' is not an integer code from 0 to {n_strata - 1}"
             names.refuse(bad, problem, "Check the codes, and the model's n_strata.")
+        strata = strata.to(device)
     if x is None:
         x = torch.empty(1 if n is None else n, 0, dtype=dtype, device=device)
     return Subjects(x, offset, strata if n_strata > 1 else None)
@@ -299,16 +323,17 @@ def make_rows(
     left = as_vector(left, names.left)
     n = left.shape[0]
     right = as_vector(right, names.right, n)
-    device = working_type(left, right, x, offset, entry)[1]
     own_type = dtype or exact_type(left if x is None and offset is None else x, offset)
     precision = exact_type(left, right, entry)
     dtype = dtype or precision
-    left, right = check_bounds(left.to(device, dtype), right.to(device, dtype), names)
+    widest = torch.promote_types(dtype, own_type)
+    device = device_for(widest, working_type(left, right, x, offset, entry)[1])
+    left, right = check_bounds(cast(left, dtype, device), cast(right, dtype, device), names)
     if weights is not None:
-        weights = as_vector(weights, names.weights, n).to(device, dtype)
+        weights = cast(as_vector(weights, names.weights, n), dtype, device)
         check_weights(weights, names)
     if entry is not None:
-        entry = as_vector(entry, names.entry, n).to(device, dtype)
+        entry = cast(as_vector(entry, names.entry, n), dtype, device)
         check_finite(entry, names.entry, names)
     subjects = make_subjects(
         x,

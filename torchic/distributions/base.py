@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
+from torchic.devices import cast, device_for
 from torchic.distributions.numerics import integrate_mean, invert_level
 from torchic.errors import DataError
 from torchic.ops.links import HAZARDS, Link, log1mexp
@@ -47,8 +48,9 @@ class Lifetime:
         self._given = tuple(value for value in bound.values() if isinstance(value, Tensor))
         dtype, device = working_type(*self._given)
         for name, value in bound.items():
-            tensor = as_tensor(value, name).to(device)
-            setattr(self, name, tensor.to(dtype) if isinstance(value, Tensor) else tensor)
+            own_type = dtype if isinstance(value, Tensor) else torch.float64
+            own_device = device_for(own_type, device)
+            setattr(self, name, cast(as_tensor(value, name), own_type, own_device))
         if validate_args:
             self._validate()
 
@@ -64,6 +66,7 @@ class Lifetime:
     @classmethod
     def from_unconstrained(cls, values: Tensor) -> Self:
         """From [..., k] real numbers, such as a network's output; positive parameters as logs."""
+        values = cast(values, *working_type(values))  # exp overflows early in half precision
         pairs = zip(cls.arg_constraints.values(), values.unbind(-1), strict=True)
         parts = (value.exp() if rule is constraints.positive else value for rule, value in pairs)
         return cls(*parts, validate_args=False)
@@ -145,22 +148,31 @@ class Lifetime:
     @property
     def mean(self) -> Tensor:
         """By quadrature; infinite where the tail is too heavy."""
-        q = torch.tensor([0.25, 0.5, 0.75], dtype=torch.float64)
-        own, (q,) = self._with(q.view(3, *[1] * len(self.batch_shape)))
+        dtype, device = working_type(*self._given)
+        wide_device = device_for(torch.float64, device)
+        own = self._to(torch.float64, wide_device)
+        q = torch.tensor([0.25, 0.5, 0.75], dtype=torch.float64, device=wide_device)
+        q = q.view(3, *[1] * len(self.batch_shape))
         with torch.no_grad():
             quartiles = own._log_time(q.log(), torch.log1p(-q))
-        return integrate_mean(own._log_density, quartiles).to(working_type(*self._given)[0])
+        return cast(integrate_mean(own._log_density, quartiles), dtype, device)
 
     # The rest works on finite log times, in one dtype. Families override what they know better.
 
     def _log_density(self, log_t: Tensor) -> Tensor:
-        return self.log_prob(log_t.exp())
+        return self.log_prob(self._expanded(log_t).exp())
 
     def _log_tails(self, log_t: Tensor) -> tuple[Tensor, Tensor]:
+        log_t = self._expanded(log_t)
         with torch.no_grad():
             over = self.log_survival(log_t.exp()) == -math.inf
         log_survival = self.log_survival(log_t.where(~over, _EARLY).exp()).where(~over, -math.inf)
         return log1mexp(log_survival), log_survival
+
+    def _expanded(self, log_t: Tensor) -> Tensor:
+        """For a family's own methods, which may call a built-in family's: its guard on users'
+        shapes would refuse our [k, 1] beside parameters [k]."""
+        return log_t.expand(torch.broadcast_shapes(log_t.shape, self.batch_shape))
 
     def _level(self, link: Link, log_t: Tensor) -> Tensor:
         return link.level(*self._log_tails(log_t))
@@ -219,7 +231,7 @@ class Lifetime:
     def _with(self, *values: Any) -> tuple[Self, list[Tensor]]:
         """This distribution and the values, in their common dtype and on their device."""
         dtype, device = working_type(*self._given, *values)
-        tensors = [as_tensor(value, "times").to(device, dtype) for value in values]
+        tensors = [cast(as_tensor(value, "times"), dtype, device) for value in values]
         _refuse_outer_product(self.batch_shape, *(tensor.shape for tensor in tensors))
         return self._to(dtype, device), tensors
 
@@ -231,11 +243,13 @@ class Lifetime:
             return self
         other = copy.copy(self)
         for name in self.arg_constraints:
-            setattr(other, name, getattr(self, name).to(device, dtype))
+            setattr(other, name, cast(getattr(self, name), dtype, device))
         return other
 
 
 def _refuse_outer_product(*shapes: torch.Size) -> None:
+    if torch.compiler.is_exporting():  # comparing two sizes would fix a dynamic one
+        return
     for column in shapes:
         if (
             len(column) == 2

@@ -6,6 +6,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from torchic.devices import cast
 from torchic.distributions.base import Lifetime
 from torchic.ops.links import LINKS, Link
 
@@ -27,7 +28,7 @@ class Accelerated(_Regression):
     """S(t) = S0(t exp(-eta))."""
 
     def _to(self, dtype: torch.dtype, device: torch.device) -> Self:
-        return type(self)(self.baseline._to(dtype, device), self.eta.to(device, dtype))
+        return type(self)(self.baseline._to(dtype, device), cast(self.eta, dtype, device))
 
     def _log_tails(self, log_t: Tensor) -> tuple[Tensor, Tensor]:
         return self.baseline._log_tails(log_t - self.eta)
@@ -54,7 +55,9 @@ class Proportional(_Regression):
         self.link, self.shift = link, link.sign * eta
 
     def _to(self, dtype: torch.dtype, device: torch.device) -> Self:
-        return type(self)(self.baseline._to(dtype, device), self.eta.to(device, dtype), self.link)
+        return type(self)(
+            self.baseline._to(dtype, device), cast(self.eta, dtype, device), self.link
+        )
 
     def _log_tails(self, log_t: Tensor) -> tuple[Tensor, Tensor]:
         return self.link.tails(self.baseline._level(self.link, log_t) + self.shift)

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchic.devices import CPU
 from torchic.distributions.location_scale import LogLocationScale
 from torchic.ops.links import log1mexp, log_largest
 
@@ -71,7 +72,8 @@ def _integral(rate: Tensor, growth: Tensor, bend: Tensor) -> Tensor:
         remainder = exp_remainder(c * end)
         excess = end * (a + b * end * remainder) - _DEPTH
         end = end - excess / (a + b * end * (1 + c * end * remainder))
-    nodes, weights = torch.tensor(_RULE, dtype=rate.dtype).to(rate.device).unsqueeze(-1).unbind()
+    rule = torch.tensor(_RULE, dtype=rate.dtype, device=CPU).to(rate.device)
+    nodes, weights = rule.unsqueeze(-1).unbind()
     s = end * (nodes + 1) / 2
     return (
         (torch.exp(-s * (rate + growth * s * exp_remainder(bend * s))) * weights).sum(0) * end / 2
@@ -106,6 +108,9 @@ class LogGammaFamily(LogLocationScale):
 
     def _ratio(self, w: Tensor) -> tuple[Tensor, Tensor]:
         w, q = torch.broadcast_tensors(w, self._skew())
+        if torch.compiler.is_compiling():  # counting pieces would fix a dynamic size
+            ratio, upper = _log_ratio(w.reshape(-1), q.reshape(-1))
+            return ratio.view(w.shape), upper.view(w.shape)
         pieces = zip(w.reshape(-1).split(_CHUNK), q.reshape(-1).split(_CHUNK), strict=True)
         ratios, uppers = zip(*(_log_ratio(*piece) for piece in pieces), strict=True)
         return torch.cat(ratios).view(w.shape), torch.cat(uppers).view(w.shape)

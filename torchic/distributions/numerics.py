@@ -35,7 +35,8 @@ def invert_level(
             useful = useful & (close | (miss <= allowed))
             allowed = (miss / 2).where(useful, math.inf)
             previous, log_t = log_t, newton.where(useful, (low + high) / 2)
-            if not ((log_t - previous).abs().where(close, high - low) > tolerance).any():
+            moving = (log_t - previous).abs().where(close, high - low) > tolerance
+            if not torch.func.debug_unwrap(moving).any():  # under vmap, in any member of the batch
                 break
     reached = log_t.abs() < edge - 1
     root = log_t.where(reached, 0.0)

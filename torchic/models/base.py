@@ -1,6 +1,7 @@
 """The contract that every model keeps."""
 
 import math
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any, ClassVar, Self
@@ -9,7 +10,9 @@ import torch
 from torch import Tensor, nn
 
 from torchic import limits
+from torchic.devices import cast, cast_like, destination, device_for, has_float64
 from torchic.errors import DataError, check_count, warn
+from torchic.hosts import isolated, make_writable
 from torchic.models.curves import Curves
 from torchic.models.problem import Problem, Solution
 from torchic.models.results import BatchFit, Convergence
@@ -28,6 +31,10 @@ from torchic.rows import (
 )
 
 
+def _describe(options: dict[str, str]) -> str:
+    return ", ".join(f"{name}={value!r}" for name, value in options.items())
+
+
 class SurvivalModel(nn.Module):
     """A model of interval-censored times with the linear predictor (x - x_mean) @ coef + offset.
 
@@ -39,6 +46,7 @@ class SurvivalModel(nn.Module):
     _refused: ClassVar[tuple[str, ...]] = ("entry",)  # arguments that the model cannot honour
     x_mean: Tensor
 
+    @torch.inference_mode(False)
     def __init__(self, n_features: int, n_strata: int) -> None:
         super().__init__()
         check_count("n_features", n_features, 0)
@@ -64,8 +72,9 @@ class SurvivalModel(nn.Module):
     ) -> Tensor:
         """The log-likelihood [n] of the rows (left, right], given survival to ``entry``."""
         rows = self._rows(left, right, x, offset=offset, strata=strata, entry=entry)
-        return self._log_likelihood(rows).to(working_type(left, right, x, offset, entry)[0])
+        return cast(self._log_likelihood(rows), *working_type(left, right, x, offset, entry))
 
+    @isolated
     def fit(
         self,
         left: Any,
@@ -79,9 +88,12 @@ class SurvivalModel(nn.Module):
     ) -> Self:
         """Estimate the parameters in place, in float64, on the data's device."""
         given = {"weights": weights, "offset": offset, "strata": strata, "entry": entry}
-        self._fit(self._rows(left, right, x, dtype=torch.float64, **given).with_weight().for_fit())
+        rows = self._rows(left, right, x, dtype=torch.float64, **given).with_weight().for_fit()
+        make_writable(self, rows.left.device)
+        self._fit(rows)
         return self
 
+    @isolated
     def fit_batch(
         self,
         left: Any,
@@ -101,7 +113,7 @@ class SurvivalModel(nn.Module):
         """
         given = {"offset": offset, "strata": strata, "entry": entry}
         rows = self._rows(left, right, x, dtype=torch.float64, **given).for_fit()
-        weights = as_tensor(weights, "weights").detach().to(rows.left)
+        weights = cast_like(as_tensor(weights, "weights").detach(), rows.left)
         if weights.ndim != 2 or weights.shape[1] != len(rows) or len(weights) == 0:
             raise DataError(
                 f"'weights' must have shape [B, {len(rows)}]; got {list(weights.shape)}."
@@ -135,9 +147,8 @@ class SurvivalModel(nn.Module):
         grid, subjects = self._grid(as_vector(times, "times"), x, offset, strata)
         if has_values(grid) and grid.isnan().any():
             raise DataError("'times' holds a missing value.")
-        return (
-            self._curves(subjects, within).log_tails(grid)[1].to(working_type(times, x, offset)[0])
-        )
+        _, log_survival = self._curves(subjects, within).log_tails(grid)
+        return cast(log_survival, *working_type(times, x, offset))
 
     def quantile(
         self,
@@ -152,11 +163,43 @@ class SurvivalModel(nn.Module):
         grid, subjects = self._grid(q, x, offset, strata)
         if has_values(grid) and not ((grid >= 0) & (grid <= 1)).all():
             raise ValueError("Probabilities must lie between 0 and 1.")
-        times = self._curves(subjects, within).quantile(grid).to(working_type(q, x, offset)[0])
+        times = cast(self._curves(subjects, within).quantile(grid), *working_type(q, x, offset))
         return times[:, 0] if as_tensor(q, "q").ndim == 0 else times
 
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={value!r}" for name, value in self._options().items())
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """Behind ``to`` and the like. Float64 becomes float32 on a device that lacks it."""
+
+        def convert(tensor: Tensor) -> Tensor:
+            if tensor.dtype == torch.float64 and not has_float64(destination(fn, tensor)):
+                tensor = tensor.float()
+            return fn(tensor)
+
+        return super()._apply(convert, recurse)
+
+    def _meaning(self) -> dict[str, str]:
+        """The options that give the numbers in a ``state_dict`` their meaning."""
+        return {}
+
+    def _save_to_state_dict(self, state: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(state, prefix, keep_vars)
+        if hasattr(state, "_metadata"):
+            state._metadata[prefix[:-1]]["torchic"] = self._meaning()
+
+    def _load_from_state_dict(
+        self, state: Any, prefix: str, metadata: dict[str, Any], *rest: Any
+    ) -> None:
+        saved = metadata.get("torchic")
+        if saved and saved != self._meaning():
+            warn(
+                f"This state_dict is of a model with {_describe(saved)}, and this one has "
+                f"{_describe(self._meaning())}. Its numbers mean something else here: use them as "
+                "a warm start only, or build the model with the same arguments.",
+                UserWarning,
+            )
+        super()._load_from_state_dict(state, prefix, metadata, *rest)
 
     def _options(self) -> dict[str, Any]:
         """The arguments that build a model like this one."""
@@ -195,8 +238,9 @@ class SurvivalModel(nn.Module):
     def _grid(self, points: Any, x: Any, offset: Any, strata: Any) -> tuple[Tensor, Subjects]:
         """Points [1, T] and the subjects that they cross."""
         self._refuse(offset=offset, strata=strata)
-        device = working_type(points, x, offset, strata)[1]
-        like = exact_type(points if x is None and offset is None else x, offset), device
+        dtype = exact_type(points if x is None and offset is None else x, offset)
+        widest = torch.promote_types(dtype, exact_type(points))
+        device = device_for(widest, working_type(points, x, offset, strata)[1])
         p = 0 if x is None else self.n_features
         subjects = make_subjects(
             x,
@@ -205,18 +249,24 @@ class SurvivalModel(nn.Module):
             n=None,
             n_features=p,
             n_strata=self.n_strata,
-            like=like,
+            like=(dtype, device),
             names=Names(),
         )
-        grid = as_vector(points, "q").to(device, exact_type(points))
-        limits.check_prediction(len(subjects), len(grid))
+        grid = cast(as_vector(points, "q"), exact_type(points), device)
+        if not torch.compiler.is_compiling():  # a limit would bound a dynamic size
+            limits.check_prediction(len(subjects), len(grid))
         return grid[None], subjects
 
     def _eta(self, subjects: Subjects, coef: Tensor | None = None) -> Tensor:
         """The linear predictor [n]; subjects without covariates are at the mean."""
-        x, coef = subjects.x, self.coef if coef is None else coef
-        # A product and a sum, since autocast would take a matmul to half precision.
-        eta = ((x - self.x_mean.to(x)) * coef.to(x)).sum(1) if x.shape[1] else x.sum(1)
+        x = subjects.x
+        coef = self.coef if coef is None else coef
+        if x.shape[1] == 0:
+            eta = x.sum(1)
+        else:
+            centred = x - cast_like(self.x_mean, x)
+            # A product and a sum, since autocast would take a matmul to half precision.
+            eta = (centred * cast_like(coef, x)).sum(1)
         return eta if subjects.offset is None else eta + subjects.offset
 
     def _fit(self, rows: Rows, show_progress: bool = False) -> tuple[Problem, Solution]:

@@ -32,6 +32,7 @@ class PairwiseCox(StepModel):
     ordered_share: Tensor
     candidate_share: Tensor
 
+    @torch.inference_mode(False)
     def __init__(self, n_features: int, finite_follow_up: bool = False) -> None:
         check_count("n_features", n_features, 1)
         super().__init__(n_features, "ph", "right", 1)

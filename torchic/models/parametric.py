@@ -6,16 +6,18 @@ import torch
 from torch import Tensor, nn
 
 from torchic import limits
+from torchic.devices import CPU, cast_like
 from torchic.distributions import Lifetime
 from torchic.distributions.linked import linked
 from torchic.errors import DataError, check_choice
+from torchic.hosts import isolated, make_writable
 from torchic.models.base import SurvivalModel
 from torchic.models.curves import SmoothCurves
 from torchic.models.families import find_family
 from torchic.models.parametric_objective import row_log_likelihood
 from torchic.models.parametric_problem import LINK_CODES, ParametricProblem
 from torchic.models.problem import Solution
-from torchic.rows import Rows, Subjects, make_rows
+from torchic.rows import Rows, Subjects, exact_type, make_rows
 
 
 class Parametric(SurvivalModel):
@@ -30,6 +32,7 @@ class Parametric(SurvivalModel):
 
     _refused: ClassVar = ()
 
+    @torch.inference_mode(False)
     def __init__(
         self, n_features: int = 0, dist: str = "weibull", link: str = "ph", n_strata: int = 1
     ) -> None:
@@ -43,9 +46,11 @@ class Parametric(SurvivalModel):
 
     def distribution(self, x: Any = None, *, offset: Any = None, strata: Any = None) -> Lifetime:
         """The subjects' distributions, with the batch shape [n, 1]."""
-        return self._curves(self._grid([], x, offset, strata)[1]).distribution
+        no_times = torch.empty(0, dtype=exact_type(x, offset), device=CPU)
+        _, subjects = self._grid(no_times, x, offset, strata)
+        return self._curves(subjects).distribution
 
-    @torch.no_grad()
+    @isolated
     def init_baseline(
         self, left: Any, right: Any, *, weights: Any = None, strata: Any = None, entry: Any = None
     ) -> Self:
@@ -56,11 +61,15 @@ class Parametric(SurvivalModel):
         solution = problem.solve(None, None, "auto")
         if not solution.converged:
             raise DataError(problem.convergence(solution).message)
+        make_writable(self, rows.left.device)
         self._adopt(problem, solution)
         return self
 
     def _options(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in ("n_features", "dist", "link", "n_strata")}
+
+    def _meaning(self) -> dict[str, str]:
+        return {"dist": self.dist, "link": self.link}
 
     def _parameter_vector(self) -> Tensor:
         return torch.cat([self.coef, self.baseline.flatten()]).detach()
@@ -72,16 +81,12 @@ class Parametric(SurvivalModel):
         self, subjects: Subjects, parameters: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
         """Baseline parameters [n or 1, k], and eta [n]."""
-        vector = (
-            torch.cat([self.coef, self.baseline.flatten()]) if parameters is None else parameters
-        )
-        coef, table = (
-            vector[: self.n_features],
-            vector[self.n_features :].view_as(self.baseline).to(subjects.x),
-        )
-        return table if subjects.strata is None else table[subjects.strata], self._eta(
-            subjects, coef
-        )
+        if parameters is None:
+            parameters = torch.cat([self.coef, self.baseline.flatten()])
+        coef = parameters[: self.n_features]
+        table = cast_like(parameters[self.n_features :].view_as(self.baseline), subjects.x)
+        baseline = table if subjects.strata is None else table[subjects.strata]
+        return baseline, self._eta(subjects, coef)
 
     def _distribution(self, baseline: Tensor, eta: Tensor) -> Lifetime:
         return linked(self.family.from_unconstrained(baseline), self.link, eta)

@@ -4,6 +4,7 @@ from typing import Any, ClassVar
 
 from torch import Tensor
 
+from torchic.devices import has_float64
 from torchic.errors import check_choice
 from torchic.models.base import SurvivalModel
 from torchic.models.problem import Problem, Solution
@@ -32,6 +33,21 @@ class StepModel(SurvivalModel):
         index = steps.bounds.new_ones(len(steps.levels)).cumsum(0) - 1
         below = steps.level_below(index, owners(steps.bounds, len(index)))
         return LINKS[self.link].log_interval(Ends.between(below, steps.levels)).exp()
+
+    def _meaning(self) -> dict[str, str]:
+        return {"link": self.link, "closed": self.closed}
+
+    # The baseline's times need float64, so on a device without it the rows come to them.
+
+    def _rows(self, left: Any, right: Any, x: Any, **given: Any) -> Rows:
+        rows = super()._rows(left, right, x, **given)
+        return rows if has_float64(rows.left.device) else rows.map(Tensor.cpu)
+
+    def _grid(self, points: Any, x: Any, offset: Any, strata: Any) -> tuple[Tensor, Subjects]:
+        grid, subjects = super()._grid(points, x, offset, strata)
+        if has_float64(grid.device):
+            return grid, subjects
+        return grid.cpu(), subjects.map(Tensor.cpu)
 
     def _curves(
         self, subjects: Subjects, within: str = "upper", parameters: Tensor | None = None

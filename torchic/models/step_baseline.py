@@ -1,13 +1,16 @@
 """A step baseline as a module, and the curves that it gives."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
+from torchic.devices import cast, destination, device_for
 from torchic.errors import DataError, NotFittedError, check_choice, listing
+from torchic.hosts import make_writable
 from torchic.models.curves import Curves, Tails, mix
 from torchic.ops.links import Ends, Link
 from torchic.ops.turnbull import CLOSED
@@ -58,6 +61,7 @@ class StepBaseline(nn.Module):
     upper: Tensor
     bounds: Tensor
 
+    @torch.inference_mode(False)
     def __init__(self, n_strata: int) -> None:
         super().__init__()
         self.jumps = nn.Parameter(torch.zeros(0, dtype=torch.float64))
@@ -82,18 +86,37 @@ class StepBaseline(nn.Module):
     @torch.inference_mode(False)
     def _resize(self, m: int, precision: torch.dtype) -> None:
         """``jumps`` stays the object that an optimiser may hold."""
+        make_writable(self, self.jumps.device)
         resized = self.jumps.new_zeros(m)
         # Only a change of dtype makes autograd forget the old shape.
         self.jumps.data = resized.to(torch.complex64)
         self.jumps.data, self.jumps.grad = resized, None
-        self.lower, self.upper = (resized.new_zeros(m, dtype=precision) for _ in range(2))
+        device = device_for(precision, resized.device)
+        self.lower = torch.zeros(m, dtype=precision, device=device)
+        self.upper = torch.zeros(m, dtype=precision, device=device)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """Behind ``to`` and the like. Rounding would move the times, so they keep their dtype. They
+        follow the device, or stay on the CPU where it lacks that type."""
+
+        def convert(tensor: Tensor) -> Tensor:
+            if not any(tensor is buffer for buffer in self.buffers()):
+                return fn(tensor)
+            device = destination(fn, tensor)
+            if device_for(tensor.dtype, device) != device:
+                return tensor.cpu()
+            converted = fn(tensor)
+            return converted if converted.dtype == tensor.dtype else tensor.to(device)
+
+        return super()._apply(convert, recurse)
 
     def forward(self, device: torch.device | None = None) -> Steps:
         """The baseline, differentiable in ``jumps``."""
         m = self.jumps.shape[0]
         if m == 0:
             raise NotFittedError("A step baseline comes from data: call fit, or load a state_dict.")
-        jumps = self.jumps.to(device, working_type(self.jumps)[0])
+        device = device_for(torch.float64, device or self.jumps.device)
+        jumps = cast(self.jumps, working_type(self.jumps)[0], device)
         bounds, index = self.bounds.to(device), torch.arange(m, device=jumps.device)
         stratum = owners(bounds, m)
         first, is_last = bounds[stratum], index + 1 == bounds[stratum + 1]

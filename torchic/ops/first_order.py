@@ -10,6 +10,8 @@ from torch import Tensor
 
 
 class _Refuse(torch.autograd.Function):
+    generate_vmap_rule = True
+
     @staticmethod
     def forward(gradient: Tensor, name: str, *inputs: Tensor | None) -> Tensor:
         return gradient.clone()

@@ -7,7 +7,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchic.devices import cast
 from torchic.errors import DataError
+from torchic.ops.looped import Looped
 from torchic.ops.native import dense, kernels
 from torchic.ops.segments import run_numbers, segment_sum, take
 from torchic.rows import as_tensor, has_values, working_type
@@ -53,7 +55,7 @@ def batched_pava(y: Tensor, weights: Tensor, segments: Tensor | None = None) -> 
     return y.narrow(1, 0, m)
 
 
-class _Pava(torch.autograd.Function):
+class _Pava(Looped):
     @staticmethod
     def forward(y: Tensor, weights: Tensor | None) -> Tensor:
         if y.device.type != "cpu":
@@ -90,7 +92,7 @@ def pava(y: Any, weights: Any = None) -> Tensor:
     if has_values(y) and not math.isfinite(y.detach().sum()) and not y.isfinite().all():
         raise DataError("'y' must be finite.")
     if weights is not None:
-        weights = as_tensor(weights, "weights").to(device, dtype)
+        weights = cast(as_tensor(weights, "weights"), dtype, device)
         if has_values(weights) and weights.numel():
             least, most = weights.detach().aminmax()
             if not (least > 0 and most < math.inf):
@@ -100,4 +102,4 @@ def pava(y: Any, weights: Any = None) -> Tensor:
         except RuntimeError:
             sizes = f"{list(weights.shape)} does not broadcast to that of 'y', {list(y.shape)}"
             raise DataError(f"The shape of 'weights' {sizes}.") from None
-    return _Pava.apply(y.to(device, dtype).reshape(shape), weights).reshape(y.shape)
+    return _Pava.apply(cast(y, dtype, device).reshape(shape), weights).reshape(y.shape)

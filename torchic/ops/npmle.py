@@ -6,17 +6,18 @@ import torch
 from torch import Tensor
 
 from torchic import limits
+from torchic.devices import cast, device_for
 from torchic.errors import DataError, warn
 from torchic.ops.first_order import first_order
 from torchic.ops.laplacian import Laplacian
 from torchic.ops.links import IDENTITY
+from torchic.ops.looped import Looped
 from torchic.ops.outcome import CONVERGED
 from torchic.ops.segments import segment_sum, shifted, take
 from torchic.ops.steps import StepData
 from torchic.rows import Names, as_tensor, as_vector, check_weights, working_type
 
 
-@torch.no_grad()
 def _implicit_gradient(
     grad: Tensor, weights: Tensor, first: Tensor, last: Tensor, masses: Tensor
 ) -> Tensor:
@@ -40,9 +41,22 @@ def _implicit_gradient(
     return (take(response, upper) - take(response, lower)) * inverse
 
 
-class _Emicm(torch.autograd.Function):
+class _ImplicitGradient(Looped):
+    """Its solver looks at values, which a backward pass under ``torch.func.jacrev`` cannot."""
+
+    forward = staticmethod(_implicit_gradient)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, ...], output: Tensor) -> None:
+        ctx.mark_non_differentiable(output)
+
+
+class _Emicm(Looped):
     @staticmethod
     def forward(weights: Tensor, first: Tensor, last: Tensor, m: int) -> Tensor:
+        check_weights(weights, Names())
+        mend = "Each fit needs a row with weight."
+        Names().refuse(weights.sum(1) == 0, "'weights' is all zero", mend)
         data = StepData(
             first, last, first.new_tensor([0, m]), m, IDENTITY, weights.new_empty(len(first), 0)
         )
@@ -57,8 +71,9 @@ class _Emicm(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None, None]:
-        gradient = _implicit_gradient(grad, *ctx.saved_tensors)
-        return first_order(gradient, "emicm", grad, ctx.saved_tensors[0]), None, None, None
+        weights, first, last, masses = ctx.saved_tensors  # a checkpoint hands them out only once
+        gradient = _ImplicitGradient.apply(grad, weights, first, last, masses)
+        return first_order(gradient, "emicm", grad, weights), None, None, None
 
 
 def emicm(first: Any, last: Any, weights: Any = None) -> Tensor:
@@ -79,13 +94,12 @@ def emicm(first: Any, last: Any, weights: Any = None) -> Tensor:
     Names().refuse(bad, "'first' and 'last' are not a range of indices", "See turnbull_intervals.")
     m = int(last.max()) + 1
     limits.check("intervals", m, limits.ROWS, "Number them from 0, without gaps.")
-    weights = torch.ones(len(first)) if weights is None else as_tensor(weights, "weights")
+    weights = torch.ones_like(first) if weights is None else as_tensor(weights, "weights")
     if weights.ndim not in (1, 2) or weights.shape[-1] != len(first):
         raise DataError(
             f"'weights' must be [n] or [B, n], n = {len(first)}; got {list(weights.shape)}."
         )
-    batch = weights.to(device, torch.float64).reshape(-1, len(first))
-    check_weights(batch, Names())
-    Names().refuse(batch.sum(1) == 0, "'weights' is all zero", "Each fit needs a row with weight.")
-    masses = _Emicm.apply(batch, first.to(device).long(), last.to(device).long(), m)
-    return masses.reshape(*weights.shape[:-1], m).to(dtype)
+    wide_device = device_for(torch.float64, device)
+    batch = cast(weights, torch.float64, wide_device).reshape(-1, len(first))
+    masses = _Emicm.apply(batch, first.long().to(wide_device), last.long().to(wide_device), m)
+    return cast(masses.reshape(*weights.shape[:-1], m), dtype, device)

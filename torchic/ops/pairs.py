@@ -9,9 +9,11 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchic import limits
+from torchic.devices import CPU, cast, cast_like
 from torchic.ops.first_order import first_order
+from torchic.ops.looped import Looped
 from torchic.ops.native import kernels, matmul
-from torchic.rows import Names, as_vector, make_rows, working_type
+from torchic.rows import Names, as_tensor, as_vector, make_rows, working_type
 
 SELECTION, UNBOUNDED, BOUNDED = range(3)
 PAIRS_PER_CALL = 50_000_000  # between calls, Ctrl-C gets through and progress shows
@@ -77,23 +79,55 @@ class Pairs:
         return torch.stack([earlier - gamma[0], earlier, risk])
 
 
-class _PairwiseLoss(torch.autograd.Function):
+def _loss_and_slope(pairs: Pairs, score: Tensor, gamma: Tensor | None) -> tuple[Tensor, Tensor]:
+    """The mean over ordered pairs, and its gradient [n] in the scores."""
+    risk = score[pairs.order]
+    scores = pairs.scores(risk - risk.median(), gamma)
+    later, earlier = (pairs.sums(UNBOUNDED, scores, role) for role in (True, False))
+    # At equal scores every term is a quarter of its pair's weight.
+    count = -4 * pairs.weights @ pairs.sums(UNBOUNDED, pairs.scores(None, gamma), True).value
+    scale = -pairs.weights / count if count > 0 else 0 * pairs.weights
+    slope = scale * (later.own[:, 0] + earlier.own[:, 0])
+    return scale @ later.value, slope[pairs.order.argsort()]
+
+
+class _PairwiseLoss(Looped):
     @staticmethod
-    def forward(ctx: Any, score: Tensor, pairs: Pairs, gamma: Tensor | None) -> Tensor:
-        risk = score.cpu().double()[pairs.order]
-        scores = pairs.scores(risk - risk.median(), gamma)
-        later, earlier = (pairs.sums(UNBOUNDED, scores, role) for role in (True, False))
-        # At equal scores every term is a quarter of its pair's weight.
-        count = -4 * pairs.weights @ pairs.sums(UNBOUNDED, pairs.scores(None, gamma), True).value
-        scale = -pairs.weights / count if count > 0 else 0 * pairs.weights
-        slope = scale * (later.own[:, 0] + earlier.own[:, 0])
-        ctx.save_for_backward(slope[pairs.order.argsort()].to(score), score)
-        return (scale @ later.value).to(score)
+    def forward(
+        score: Tensor,
+        left: Tensor,
+        right: Tensor,
+        weights: Tensor | None,
+        x: Tensor | None,
+        gamma: Tensor | None,
+    ) -> tuple[Tensor, Tensor]:
+        """The loss, and for ``backward`` its gradient."""
+        rows = make_rows(
+            left,
+            right,
+            x,
+            weights=weights,
+            offset=score,
+            n_features=0 if gamma is None else len(gamma) - 1,
+            names=Names(offset="score"),
+            dtype=torch.float64,
+        )
+        rows = rows.for_fit().map(Tensor.cpu)
+        centred = rows.subjects.x - rows.subjects.x.mean(0)
+        pairs = Pairs(rows.left, rows.right, centred, rows.frequencies)
+        loss, slope = _loss_and_slope(pairs, cast(score, torch.float64, CPU), gamma)
+        return cast_like(loss, score), cast_like(slope, score)
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
+        _, slope = output
+        ctx.mark_non_differentiable(slope)
+        ctx.save_for_backward(slope, inputs[0])
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor, unused: Tensor) -> tuple[Tensor | None, ...]:
         slope, score = ctx.saved_tensors
-        return first_order(grad * slope, "The pairwise loss", score), None, None
+        return first_order(grad * slope, "The pairwise loss", score), *[None] * 5
 
 
 @torch.compiler.disable
@@ -112,18 +146,13 @@ def pairwise_loss(
     if (x is None) != (gamma is None):
         raise ValueError("Give both x and gamma, or neither.")
     score = as_vector(score, "score")
-    gamma = None if gamma is None else as_vector(gamma, "gamma").detach().cpu().double()
-    rows = make_rows(
-        left,
-        right,
-        x,
-        weights=weights,
-        offset=score,
-        n_features=0 if gamma is None else len(gamma) - 1,
-        names=Names(offset="score"),
-        dtype=torch.float64,
-    )
-    rows = rows.for_fit().map(Tensor.cpu)
-    centred = rows.subjects.x - rows.subjects.x.mean(0)
-    pairs = Pairs(rows.left, rows.right, centred, rows.frequencies)
-    return _PairwiseLoss.apply(score.to(working_type(score)[0]), pairs, gamma)
+    score = cast(score, *working_type(score))
+    left = as_tensor(left, "left").detach()
+    right = as_tensor(right, "right").detach()
+    if weights is not None:
+        weights = as_tensor(weights, "weights").detach()
+    if gamma is not None:
+        x = as_tensor(x, "x").detach()
+        gamma = cast(as_vector(gamma, "gamma").detach(), torch.float64, CPU)
+    loss, _ = _PairwiseLoss.apply(score, left, right, weights, x, gamma)
+    return loss

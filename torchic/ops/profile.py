@@ -5,9 +5,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchic.devices import CPU, cast, cast_like
 from torchic.errors import DataError, check_choice, warn
 from torchic.ops.first_order import first_order
 from torchic.ops.links import LINKS
+from torchic.ops.looped import Looped
 from torchic.ops.outcome import CONVERGED
 from torchic.ops.steps import StepData
 from torchic.ops.turnbull import CLOSED, stratified_intervals
@@ -58,14 +60,14 @@ def _profile_terms(
     )
     rows = rows if rows.left.is_cpu else rows.map(Tensor.cpu)
     found, bounds = stratified_intervals(rows, n_strata, closed)
-    eta = score.detach().to("cpu", torch.float64)
+    eta = cast(score.detach(), torch.float64, CPU)
     eta = form.sign * (eta - eta.median())
     data = StepData(found.first, found.last, bounds, len(found.upper), form, rows.subjects.x, eta)
     fits = data.fit(None if rows.weights is None else rows.weights[None])
     if fits.outcome.status.item() != CONVERGED:
         warn("The baseline of the profile likelihood did not converge; are the scores vast?")
     value, lower, upper = data.terms(fits.levels[0], eta).unbind()
-    return value.to(score, copy=True), (form.sign * (lower + upper)).to(score)
+    return cast_like(value.clone(), score), cast_like(form.sign * (lower + upper), score)
 
 
 torch.library.impl("torchic::profile_terms", "default", _profile_terms)
@@ -76,25 +78,42 @@ def _(score: Tensor, *rest: Any) -> tuple[Tensor, Tensor]:
     return score.new_empty(score.shape), score.new_empty(score.shape)
 
 
-class _Profile(torch.autograd.Function):
+class _Profile(Looped):
     """By the envelope theorem, the gradient is the partial derivative at the fitted baseline."""
 
     @staticmethod
-    def forward(ctx: Any, score: Tensor, weights: Tensor | None, *rest: Any) -> Tensor:
-        left, right, *options = rest
+    def forward(
+        score: Tensor,
+        left: Tensor,
+        right: Tensor,
+        weights: Tensor | None,
+        strata: Tensor | None,
+        link: str,
+        closed: str,
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The total, and for ``backward`` each row's value and slope."""
         terms = _profile_terms if has_values(score) else torch.ops.torchic.profile_terms
-        value, slope = terms(score, left, right, weights, *options)
-        ctx.save_for_backward(score, weights, value, slope)
-        return (value if weights is None else weights * value).sum()
+        value, slope = terms(score, left, right, weights, strata, link, closed)
+        total = (value if weights is None else weights * value).sum()
+        return total, value, slope
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
+        score, _, _, weights, *_ = inputs
+        _, value, slope = output
+        ctx.mark_non_differentiable(value, slope)
+        ctx.save_for_backward(score, weights, value, slope)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor, *unused: Tensor) -> tuple[Tensor | None, ...]:
         score, weights, value, slope = ctx.saved_tensors
-        gradients = [slope] if weights is None else [weights * slope, value]
-        found = [
-            first_order(grad * part, "The profile likelihood", score, weights) for part in gradients
-        ]
-        return *found, *[None] * (7 - len(found))
+
+        def chained(derivative: Tensor) -> Tensor:
+            return first_order(grad * derivative, "The profile likelihood", score, weights)
+
+        in_score = chained(slope if weights is None else weights * slope)
+        in_weights = None if weights is None else chained(value)
+        return in_score, None, None, in_weights, None, None, None
 
 
 def profile_log_likelihood(
@@ -122,10 +141,12 @@ def profile_log_likelihood(
     score = as_vector(score, "score", left.shape[0])
     dtype, device = working_type(score)
     if weights is not None:
-        weights = as_vector(weights, "weights", left.shape[0]).to(device, dtype)
+        weights = cast(as_vector(weights, "weights", left.shape[0]), dtype, device)
     strata = None if strata is None else as_tensor(strata, "strata")
     right = as_tensor(right, "right")
-    return _Profile.apply(score.to(dtype), weights, left, right, strata, link, closed)
+    score = cast(score, dtype, device)
+    total, _, _ = _Profile.apply(score, left, right, weights, strata, link, closed)
+    return total
 
 
 class ProfileLoss(nn.Module):
@@ -143,9 +164,9 @@ class ProfileLoss(nn.Module):
         total = profile_log_likelihood(
             score, left, right, link=self.link, weights=weights, strata=strata, closed=self.closed
         )
-        return -total / (
-            len(score) if weights is None else as_tensor(weights, "weights").to(total).sum()
-        )
+        if weights is None:
+            return -total / as_vector(score, "score").shape[0]
+        return -total / cast_like(as_tensor(weights, "weights"), total).sum()
 
     def extra_repr(self) -> str:
         return f"link={self.link!r}, closed={self.closed!r}"

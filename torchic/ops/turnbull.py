@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchic.devices import cast
 from torchic.errors import check_choice
 from torchic.ops.native import dense, kernels
 from torchic.rows import Rows, make_rows, working_type
@@ -48,5 +49,7 @@ def turnbull_intervals(left: Any, right: Any, closed: str = "right") -> Turnbull
     ([3.0], [5.0])
     """
     found, _ = stratified_intervals(make_rows(left, right, dtype=torch.float64), 1, closed)
-    dtype, _ = working_type(left, right)
-    return found._replace(lower=found.lower.to(dtype), upper=found.upper.to(dtype))
+    dtype, device = working_type(left, right)
+    lower = cast(found.lower, dtype, device)
+    upper = cast(found.upper, dtype, device)
+    return TurnbullIntervals(lower, upper, found.first.to(device), found.last.to(device))
