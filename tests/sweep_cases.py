@@ -1,0 +1,413 @@
+"""A use of every public name, for test_sweep.py. Only public paths are used.
+
+A case takes a ``Scene`` and returns anything that holds numbers. One marked ``by_row`` returns
+results whose first axis is the scene's ``batch``.
+"""
+
+import contextlib
+import io
+import tempfile
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import torch
+from matplotlib.figure import Figure
+
+import torchic
+from torchic import distributions, intervals, metrics, models, ops, plots, simulate, statistics
+
+FRAME = simulate.visits(60, exact=0.2, seed=1).astype("float32").astype(float)
+ENDS = "left", "right"
+TIMES = [0.5, 1.0, 2.0]
+CASES = {}
+
+
+class Rayleigh(distributions.Lifetime):
+    """A user's family, which is fitted by autograd and leans on a built-in one."""
+
+    arg_constraints = {"scale": torch.distributions.constraints.positive}
+
+    def log_prob(self, t):
+        return distributions.Weibull(self.scale, 2.0).log_prob(t)
+
+    def log_survival(self, t):
+        return distributions.Weibull(self.scale, 2.0).log_survival(t)
+
+
+class Rows:
+    """The first n rows, as a frame and as float32 tensors."""
+
+    def __init__(self, n, device):
+        self.df = FRAME[:n]
+        table = torch.from_numpy(self.df.to_numpy("float32")).to(device)
+        self.left, self.right = table[:, 0], table[:, 1]
+        self.x = table[:, 2:]
+        self.score = table[:, 2]
+        self.ends = self.left, self.right
+
+
+class Scene:
+    """``train`` is fitted to, and ``batch`` predicted for. Every model, distribution and fitter
+    goes through ``kept`` before its use. Fits are made once in a scene."""
+
+    def __init__(self, device="cpu", kept=lambda thing: thing, n_train=60, n_batch=6, fits=None):
+        self.device, self.kept = device, kept
+        self.train, self.batch = Rows(n_train, device), Rows(n_batch, device)
+        self.fits = {} if fits is None else fits
+
+    def once(self, name, fit):
+        if name not in self.fits:
+            self.fits[name] = self.kept(fit())
+        return self.fits[name]
+
+    def fitter(self, kind, *arguments, **options):
+        def fit():
+            fitter = self.kept(kind(*arguments))
+            return fitter.fit_interval_censoring(self.train.df, *ENDS, **options)
+
+        return self.once(repr((kind, arguments, options)), fit)
+
+    @property
+    def semiparametric(self):
+        return self.fitter(torchic.SemiParametricFitter)
+
+    @property
+    def weibull(self):
+        return self.fitter(torchic.ParametricFitter, robust=True)
+
+    @cached_property
+    def survival(self):
+        """[n, times], for the training rows."""
+        return (-torch.stack([t * self.train.score.exp() for t in TIMES], 1)).exp()
+
+
+def case(name, by_row=False):
+    def register(function):
+        CASES[name] = function, by_row
+
+    return register
+
+
+def axes():
+    return Figure().subplots()
+
+
+# Distributions
+
+
+def use_distribution(family, s):
+    """With a family's parameters from a network, and with one of them a number."""
+    left, right = s.batch.ends
+    outputs = torch.stack([s.batch.score * k / 4 for k in (1, 2, 3)], 1)
+    found = s.kept(family.from_unconstrained(outputs[:, : len(family.arg_constraints)]))
+    mixed = s.kept(family(s.batch.score.exp(), *[0.7] * (len(family.arg_constraints) - 1)))
+    methods = "log_prob", "log_survival", "log_cdf", "log_tails", "log_hazard"
+    draws = found.sample()
+    return [
+        [getattr(found, method)(left) for method in methods],
+        [found.interval_log_prob(left, right), mixed.interval_log_prob(1.0, 2.0)],
+        [found.icdf(0.3), mixed.mean, draws > 0],
+    ]
+
+
+for name in ("Exponential", "Gamma", "GeneralizedGamma", "LogLogistic", "LogNormal", "Weibull"):
+    CASES[name] = lambda s, name=name: use_distribution(getattr(distributions, name), s), True
+CASES["Lifetime"] = lambda s: use_distribution(Rayleigh, s), True
+
+
+# Models
+
+
+def use_model(s, name, build):
+    def fit():
+        model = s.kept(build())
+        return model.fit(*s.train.ends, s.train.x if model.n_features else None).to(s.device)
+
+    model = s.once(name, fit)
+    loaded = build()
+    loaded.load_state_dict(model.state_dict(), assign=loaded.coef.is_meta)
+    x = s.batch.x if model.n_features else None
+    results = [model(*s.batch.ends, x), loaded(*s.batch.ends, x)]
+    if model.n_features:
+        results += [model.log_survival(TIMES, x), model.quantile(0.4, x)]
+    if isinstance(model, models.Parametric):
+        results.append(model.distribution(x).mean)
+    return results
+
+
+for name, build in {
+    "NPMLE": models.NPMLE,
+    "SemiParametric": lambda: models.SemiParametric(2, "po"),
+    "Parametric": lambda: models.Parametric(2, "loglogistic", "ph"),
+    "PairwiseCox": lambda: models.PairwiseCox(2),
+    "create_model": lambda: torchic.create_model("weibull_aft", n_features=2),
+}.items():
+    CASES[name] = lambda s, name=name, build=build: use_model(s, name, build), True
+
+
+def fit_batch(s, model, **options):
+    weights = np.random.default_rng(0).uniform(0.5, 2, (len(s.batch.df), len(FRAME)))
+    return s.kept(model.fit_batch(*s.train.ends, s.train.x, weights=weights, **options))
+
+
+@case("BatchFit", by_row=True)
+def _(s):
+    fits = fit_batch(s, models.Parametric(2), backend="torch")
+    assert isinstance(fits, models.BatchFit)
+    return fits.log_likelihood, fits.converged
+
+
+@case("StepBatchFit", by_row=True)
+def _(s):
+    fits = fit_batch(s, models.SemiParametric(2))
+    assert isinstance(fits, models.StepBatchFit)
+    return fits.log_likelihood, fits.converged
+
+
+@case("SurvivalModel")
+def _(s):
+    """As a head, with strata, entry and weights."""
+    strata = np.arange(len(s.train.df)) % 2
+    head = s.kept(models.Parametric(n_strata=2))
+    head.init_baseline(*s.train.ends, strata=strata, weights=s.train.score.exp()).to(s.device)
+    assert isinstance(head, models.SurvivalModel)
+    return head(*s.train.ends, offset=s.train.score, strata=strata, entry=s.train.left / 2)
+
+
+@case("Convergence")
+def _(s):
+    convergence = s.kept(s.semiparametric.convergence_)
+    assert isinstance(convergence, models.Convergence)
+    return convergence.converged
+
+
+@case("register_distribution")
+def _(s):
+    torchic.register_distribution("sweep_rayleigh", Rayleigh)
+    return s.kept(models.Parametric(2, "sweep_rayleigh")).fit(*s.train.ends, s.train.x).coef
+
+
+@case("register_model")
+def _(s):
+    torchic.register_model("sweep_npmle", models.NPMLE)
+    return s.kept(torchic.create_model("sweep_npmle")).fit(*s.train.ends).masses
+
+
+@case("survival_frame", by_row=True)
+def _(s):
+    model = s.once("head", lambda: models.SemiParametric().fit(*s.train.ends, offset=s.train.score))
+    times = torch.from_numpy(np.float32(TIMES)).to(s.device)
+    return torchic.survival_frame(model, times, offset=s.batch.score, within="linear").T
+
+
+# Operators and losses
+
+
+@case("emicm")
+def _(s):
+    found = ops.turnbull_intervals(*s.train.ends)
+    return [ops.emicm(found.first, found.last, w) for w in (None, s.train.score.exp())]
+
+
+@case("TurnbullIntervals")
+def _(s):
+    return s.kept(ops.TurnbullIntervals(*ops.turnbull_intervals(*s.train.ends, "both")))
+
+
+@case("ProfileLoss")
+def _(s):
+    loss = s.kept(torchic.ProfileLoss("po"))
+    return loss(s.train.score, *s.train.ends, weights=np.ones(len(s.train.df)))
+
+
+@case("pairwise_loss")
+def _(s):
+    return ops.pairwise_loss(s.train.score, *s.train.ends, x=s.train.x, gamma=[1.0, 0.2, 0.1])
+
+
+# Fitters
+
+# What each method is called with. A fitter's other public methods must join this table; its
+# properties are read without one.
+METHODS = {
+    "bootstrap": lambda s, f: s.kept(f.bootstrap(4, seed=0, method="bayesian")),
+    "compute_residuals": lambda s, f: f.compute_residuals(s.batch.df, "deviance"),
+    "cumulative_density_at_times": lambda s, f: f.cumulative_density_at_times(s.batch.left),
+    "get_params": lambda s, f: f.get_params(),
+    "hazard_ratio": lambda s, f: f.hazard_ratio(FRAME[:1], FRAME[1:2], TIMES),
+    "impute": lambda s, f: f.impute(s.batch.df, seed=0, n_samples=2),
+    "percentile": lambda s, f: f.percentile(0.5),
+    "plot": lambda s, f: f.plot(ax=axes()),
+    "plot_cumulative_density": lambda s, f: f.plot_cumulative_density(ax=axes()),
+    "plot_loglogs": lambda s, f: f.plot_loglogs(ax=axes()),
+    "plot_partial_effects_on_outcome": lambda s, f: f.plot_partial_effects_on_outcome(
+        "x1", [0, 1], ax=axes()
+    ),
+    "plot_survival_function": lambda s, f: f.plot_survival_function(
+        *[s.batch.df] * hasattr(f, "params_"), ax=axes()
+    ),
+    "predict": lambda s, f: f.predict(s.batch.left),
+    "predict_cumulative_hazard": lambda s, f: f.predict_cumulative_hazard(s.batch.df, TIMES),
+    "predict_expectation": lambda s, f: f.predict_expectation(s.batch.df),
+    "predict_hazard": lambda s, f: f.predict_hazard(s.batch.df, TIMES),
+    "predict_linear": lambda s, f: f.predict_linear(s.batch.df),
+    "predict_median": lambda s, f: f.predict_median(s.batch.df),
+    "predict_percentile": lambda s, f: f.predict_percentile(s.batch.df, 0.3),
+    "predict_survival_function": lambda s, f: f.predict_survival_function(s.batch.df),
+    "predict_survival_interval": lambda s, f: f.predict_survival_interval(s.batch.df, TIMES),
+    "print_summary": lambda s, f: f.print_summary(),
+    "score": lambda s, f: f.score(s.batch.df),
+    "set_params": lambda s, f: f.set_params(alpha=0.05).alpha,
+    "survival_function_at_times": lambda s, f: f.survival_function_at_times(TIMES),
+    "test_equal_shapes": lambda s, f: f.test_equal_shapes(),
+}
+# Called by the cases below.
+OTHER_METHODS = {"fit", "fit_interval_censoring", "fit_left_censoring", "save"}
+# Second names.
+OTHER_METHODS |= {"fit_right_censoring", "plot_covariate_groups"}
+# These only say that the NPMLE has no hazard.
+OTHER_METHODS |= {"hazard_at_times", "cumulative_hazard_at_times"}
+OTHER_METHODS |= {"plot_hazard", "plot_cumulative_hazard", "plot_density"}
+
+
+def own_members(kind):
+    """Without those of lifelines' classes."""
+    ours = [base for base in reversed(kind.__mro__) if base.__module__.startswith("torchic.")]
+    members = {name: member for base in ours for name, member in vars(base).items()}
+    return {name: member for name, member in members.items() if not name.startswith("_")}
+
+
+def use_fitter(s, fitter, shared_with=object):
+    """Every property, and every method but those that it shares with another case's fitter.
+
+    The bootstrap comes first, so that limits need only its few replicates.
+    """
+    members, results = own_members(type(fitter)), []
+    fitter = METHODS["bootstrap"](s, fitter)
+    for name, member in members.items():
+        if isinstance(member, property):
+            results.append(getattr(fitter, name, None))
+        elif name in METHODS and name != "bootstrap" and not hasattr(shared_with, name):
+            with contextlib.redirect_stdout(io.StringIO()):
+                results.append(METHODS[name](s, fitter))
+    return results
+
+
+def durations(s):
+    return s.train.df.assign(left=s.train.df["left"] + 1, right=np.isfinite(s.train.df["right"]))
+
+
+@case("TurnbullFitter")
+def _(s):
+    fitter = s.kept(torchic.TurnbullFitter())
+    times, events = durations(s)["left"], durations(s)["right"]
+    results = [fitter.fit(times, events).confidence_interval_]
+    results.append(fitter.fit_left_censoring(times, events).survival_function_)
+    return results, use_fitter(s, fitter.fit_interval_censoring(*s.train.ends))
+
+
+@case("SemiParametricFitter")
+def _(s):
+    fitter = torchic.SemiParametricFitter()
+    results = [fitter.fit(durations(s), *ENDS).params_]
+    results.append(fitter.fit_left_censoring(durations(s), *ENDS).params_)
+    return results, use_fitter(s, s.fitter(torchic.SemiParametricFitter, "po", robust=True))
+
+
+@case("ParametricFitter")
+def _(s):
+    fitter = s.fitter(torchic.ParametricFitter, "lognormal", "aft", formula="x1 + C(x2)")
+    return s.weibull.summary, use_fitter(s, fitter)
+
+
+@case("StratifiedWeibullFitter")
+def _(s):
+    fitter = s.fitter(torchic.StratifiedWeibullFitter, strata="x2")
+    return use_fitter(s, fitter, shared_with=torchic.ParametricFitter)
+
+
+@case("PairwiseCoxFitter")
+def _(s):
+    fitter = s.fitter(torchic.PairwiseCoxFitter)
+    return use_fitter(s, fitter, shared_with=torchic.SemiParametricFitter)
+
+
+@case("load", by_row=True)
+def _(s):
+    with tempfile.TemporaryDirectory() as folder:
+        s.semiparametric.save(Path(folder) / "fit")
+        return torchic.load(Path(folder) / "fit").predict_survival_function(s.batch.df).T
+
+
+@case("add_at_risk_counts")
+def _(s):
+    fitter = s.kept(torchic.TurnbullFitter().fit_interval_censoring(*s.train.ends))
+    ax = fitter.plot_survival_function(ax=axes(), ci_show=False)
+    plots.add_at_risk_counts(fitter, ax=ax)
+    return ax
+
+
+# Errors and warnings
+
+
+def use_error(s, kind):
+    error = s.kept(kind("message"))
+    return isinstance(error, kind), len(str(error))
+
+
+for name in ("ConvergenceWarning", "DataError", "NotFittedError", "StatisticalWarning"):
+    CASES[name] = lambda s, name=name: use_error(s, getattr(torchic, name)), False
+
+
+# The rest, a line each
+
+
+def visit_table(s):
+    df = s.train.df
+    return pd.DataFrame({"id": df.index // 2, "time": df.index, "status": df.index % 2})
+
+
+for name in ("current_status", "double_censoring", "gu", "heller", "odell", "visit_grid", "visits"):
+    CASES[name] = lambda s, name=name: getattr(simulate, name)(len(s.train.df), seed=0), False
+
+for name, function in {
+    "list_models": lambda s: "npmle" in torchic.list_models(),
+    "pava": lambda s: ops.pava(s.train.x.T, s.train.score.exp()),
+    "turnbull_intervals": lambda s: ops.turnbull_intervals(*s.train.ends),
+    "profile_log_likelihood": lambda s: torchic.profile_log_likelihood(
+        s.train.score, *s.train.ends, strata=s.train.x[:, 1]
+    ),
+    "concordance_index": lambda s: metrics.concordance_index(*s.train.ends, s.train.score),
+    "brier_score": lambda s: metrics.brier_score(*s.train.ends, s.survival, TIMES),
+    "integrated_brier_score": lambda s: metrics.integrated_brier_score(
+        *s.train.ends, s.survival, TIMES, weights=s.train.score.exp()
+    ),
+    "compare_midpoint": lambda s: torchic.compare_midpoint(s.weibull, s.train.df, *ENDS),
+    "logrank_test": lambda s: statistics.logrank_test(*s.train.ends, s.train.x[:, 1]).p_value,
+    "likelihood_ratio_test": lambda s: (
+        statistics.likelihood_ratio_test(
+            s.fitter(torchic.SemiParametricFitter, formula="x1"), s.semiparametric
+        ).p_value
+    ),
+    "from_durations": lambda s: intervals.from_durations(s.train.left, s.train.score > 0),
+    "from_current_status": lambda s: intervals.from_current_status(
+        s.train.left + 1, s.train.score > 0
+    ),
+    "from_visits": lambda s: intervals.from_visits(visit_table(s), "id", "time", "status"),
+    "from_dates": lambda s: intervals.from_dates(
+        ["2024-01-11"] * len(s.train.df), [None] * len(s.train.df), "2024-01-01"
+    ),
+    "baseline_ranking": lambda s: plots.baseline_ranking(s.semiparametric, dists="weibull"),
+    "baseline_curves": lambda s: plots.baseline_curves(s.semiparametric, dists="weibull"),
+    "baseline_check": lambda s: plots.baseline_check(s.semiparametric, dists="weibull", ax=axes()),
+    "covariate_curves": lambda s: plots.covariate_curves(s.semiparametric, s.train.df, "x2"),
+    "covariate_check": lambda s: plots.covariate_check(
+        s.semiparametric, s.train.df, "x2", ax=axes()
+    ),
+    "probability_points": lambda s: plots.probability_points(s.weibull),
+    "probability_plot": lambda s: plots.probability_plot(s.weibull, ax=axes()),
+    "residual_plot": lambda s: plots.residual_plot(s.weibull, ax=axes()),
+}.items():
+    CASES[name] = function, False
