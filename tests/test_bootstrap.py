@@ -15,6 +15,9 @@ import torchic
 from torchic import ConvergenceWarning, ParametricFitter, SemiParametricFitter, TurnbullFitter
 from torchic.inference.resampling import Resampler
 
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:The (.* strata|pairwise):torchic.StatisticalWarning"
+)
 both_methods = pytest.mark.parametrize("method", ["resample", "bayesian"])
 
 

@@ -1,27 +1,33 @@
-"""Tests between groups, and between nested fits."""
+"""Tests between groups, of a fit's terms, and between nested fits."""
 
+import math
 from operator import itemgetter
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 from lifelines.statistics import StatisticalResult
 from scipy.stats import chi2
+from scipy.stats import f as fisher
 from torch import Tensor
 
-from torchic.errors import DataError, check_choice, check_count
+from torchic.errors import DataError, StatisticalWarning, check_choice, check_count, warn
 from torchic.fitters import columns
 from torchic.fitters.parametric import ParametricFitter
+from torchic.fitters.regression import Regression
 from torchic.fitters.semiparametric import SemiParametricFitter
 from torchic.fitters.state import index_of
+from torchic.fitters.term_lookup import parameters_of
 from torchic.inference.bootstrap import fix_seed
-from torchic.inference.residuals import residuals
-from torchic.models import NPMLE
+from torchic.inference.cautions import LEAST_COVERAGE
+from torchic.inference.ranks import SCORES, RankTest
+from torchic.inference.wald import wald_statistic
 from torchic.models.parametric_problem import absorbs_shifts
 from torchic.ops.segments import segment_sum
 from torchic.rows import Rows
 
-__all__ = ["likelihood_ratio_test", "logrank_test"]
+__all__ = ["likelihood_ratio_test", "logrank_test", "wald_test"]
 
 # The families that each built-in one is a special case of, and the links that give it one model.
 _WIDER = {
@@ -31,20 +37,15 @@ _WIDER = {
 _SAME_LINKS = {"exponential": {"ph", "aft"}, "weibull": {"ph", "aft"}, "loglogistic": {"po", "aft"}}
 
 
-@torch.no_grad()
-def _rank_scores(rows: Rows, scores: str, closed: str) -> np.ndarray:
-    """Each row's score under the NPMLE of all groups together."""
-    model = NPMLE(closed).fit(rows.left, rows.right)
-    if scores == "finkelstein":
-        return residuals(model, rows, "martingale")[:, 0].numpy()
-    cuts = model._curves(rows.subjects).cuts(rows.left[:, None], rows.right[:, None])
-    (low, high), masses = (cut[:, 0].numpy() for cut in cuts), model.masses.numpy()
-    survival = np.append(masses[::-1].cumsum()[::-1], 0.0)
-    if scores == "wilcoxon":
-        return survival[low] + survival[high] - 1
-    # Sun's score has the sum of the discrete hazards where Finkelstein's has -log S.
-    weighted = survival * np.append(0.0, (masses / survival[:-1]).cumsum())
-    return (weighted[high] - weighted[low]) / (survival[low] - survival[high])
+def _codes(values: Any, name: str, kept: np.ndarray) -> np.ndarray:
+    """From 0, for the ``kept`` rows of a column, or of a frame whose columns are crossed."""
+    if isinstance(values, pd.DataFrame) and values.shape[1] > 1:
+        parts = [_codes(column, name, kept) for _, column in values.items()]
+        return np.unique(np.stack(parts, 1), axis=0, return_inverse=True)[1].ravel()
+    labels = columns.as_series(values, name)
+    if len(labels) != len(kept):
+        raise DataError(f"{name!r} has {len(labels)} rows, and the intervals have {len(kept)}.")
+    return columns.levels(labels[kept], name).codes.astype(np.int64)
 
 
 def logrank_test(
@@ -56,44 +57,94 @@ def logrank_test(
     n_permutations: int | None = None,
     seed: int | None = None,
     closed: str = "right",
+    weights: Any = None,
+    strata: Any = None,
 ) -> StatisticalResult:
     """Whether two or more groups share one distribution of times.
 
     ``scores`` is "sun" or "finkelstein" (log-rank), or "wilcoxon" (more weight on early times). The
     p-value is from the permutation central limit theorem, or from ``n_permutations`` shuffles of
     the labels. Both assume that the groups are visited alike.
+
+    ``weights`` are frequencies. ``strata`` is a column, or a frame of several: each stratum has its
+    own NPMLE, and labels are shuffled within it.
     """
-    check_choice("scores", scores, ("sun", "finkelstein", "wilcoxon"))
-    rows, labels = (
-        columns.read_intervals(left, right),
-        columns.levels(columns.as_series(groups, "groups"), "groups"),
-    )
-    codes, k = labels.codes.astype(np.int64), len(labels.categories)
-    if len(codes) != len(rows):
-        raise DataError(f"'groups' has {len(codes)} rows, and the intervals have {len(rows)}.")
-    if k < 2:
+    check_choice("scores", scores, SCORES)
+    rows = columns.read_intervals(left, right, weights)
+    kept = rows.frequencies.numpy() > 0
+    group_codes = _codes(groups, "groups", kept)
+    if group_codes.max() == 0:
         raise DataError("'groups' has one level; a test needs two or more.")
-    values = _rank_scores(rows, scores, closed)
-    values, sizes = values - values.mean(), np.bincount(codes)
-    if (variance := values.var(ddof=1)) < 1e-20:
-        raise DataError(
-            "One time lies in every row's interval, so the data cannot rank the groups."
-        )
-
-    def statistic(assigned: np.ndarray) -> float:
-        return float((np.bincount(assigned, values) ** 2 / sizes).sum() / variance)
-
-    observed, null = statistic(codes), "chi squared"
-    p_value = float(chi2.sf(observed, k - 1))
-    if n_permutations is not None:
+    stratum_codes = 0 * group_codes if strata is None else _codes(strata, "strata", kept)
+    test = RankTest(rows.with_weight(), group_codes, stratum_codes, scores, closed)
+    if n_permutations is None:
+        null = "chi squared"
+        p_value = float(chi2.sf(test.statistic, test.freedom))
+    else:
         check_count("n_permutations", n_permutations, 1)
-        rng, null = np.random.default_rng(fix_seed(seed)), f"{n_permutations} permutations"
-        as_large = sum(
-            statistic(rng.permutation(codes)) >= observed - 1e-9 for _ in range(n_permutations)
+        null = f"{n_permutations} permutations"
+        p_value = test.permutation_p_value(n_permutations, np.random.default_rng(fix_seed(seed)))
+    details = {"scores": scores, "null_distribution": null, "degrees_of_freedom": test.freedom}
+    return StatisticalResult(
+        p_value, test.statistic, test_name="generalized_logrank_test", **details
+    )
+
+
+def _wald_size(freedom: int, n_units: int) -> float:
+    """How often a 5% test rejects a true hypothesis, if its covariance is the spread of so many
+    units. The statistic is then about Hotelling's T²."""
+    spare = n_units - freedom
+    critical = chi2.isf(0.05, freedom) * spare / (freedom * n_units)
+    return float(fisher.sf(critical, freedom, spare))
+
+
+def wald_test(fit: Any, terms: Any) -> StatisticalResult:
+    """Whether all the coefficients of a term, or of a list of terms, are zero.
+
+    A term is one of the formula's ("site", "bs(dose, df=4)", "a:b"), a column of the frame, or a
+    name in ``params_``. The covariance is the fit's own, so the test follows ``robust``,
+    ``cluster_col`` and ``bootstrap``.
+
+    >>> from lifelines.datasets import load_diabetes
+    >>> fit = SemiParametricFitter("po").fit_interval_censoring(load_diabetes(), "left", "right")
+    >>> round(wald_test(fit, "gender").p_value, 4)
+    0.0041
+    """
+    if not isinstance(fit, Regression):
+        raise TypeError(f"The test takes a regression fitter; got {type(fit).__name__}.")
+    if not fit.convergence_.converged:
+        raise DataError("A fit that has not converged has no estimates to test.")
+    state = fit._fitted
+    names = fit.params_.index.tolist()
+    wanted = list(terms) if pd.api.types.is_list_like(terms) else [terms]
+    if not wanted:
+        raise ValueError("terms must name at least one term.")
+    positions = parameters_of(wanted, state.schema.coding, names)
+    freedom = len(positions)
+    estimate = torch.tensor(fit.params_.to_numpy()[positions])
+    covariance = torch.tensor(fit.variance_matrix_.to_numpy()[np.ix_(positions, positions)])
+    statistic = wald_statistic(estimate, covariance)
+
+    n_units = state.n_units
+    if math.isnan(statistic) or (n_units is not None and n_units <= freedom):
+        raise DataError(
+            f"The covariance of these {freedom} parameters is singular, as when they outnumber the "
+            "clusters or the bootstrap's replicates. Test fewer at once."
         )
-        p_value = (1 + as_large) / (1 + n_permutations)
-    details = {"scores": scores, "null_distribution": null, "degrees_of_freedom": k - 1}
-    return StatisticalResult(p_value, observed, test_name="generalized_logrank_test", **details)
+    state.warn_of_cautions()
+    if n_units is not None and (size := _wald_size(freedom, n_units)) > 1 - LEAST_COVERAGE:
+        warn(
+            f"A covariance from {n_units} clusters, rows or replicates is too rough to test "
+            f"{freedom} parameter(s): a 5% test would reject about {size:.0%} of true hypotheses.",
+            StatisticalWarning,
+        )
+    details = {
+        "null_distribution": "chi squared",
+        "degrees_of_freedom": freedom,
+        "parameters": [names[j] for j in positions],
+    }
+    p_value = float(chi2.sf(statistic, freedom))
+    return StatisticalResult(p_value, statistic, test_name="wald_test", **details)
 
 
 def _aligned(rows: Rows, like: Rows) -> Rows | None:
@@ -191,6 +242,7 @@ def likelihood_ratio_test(reduced: Any, full: Any) -> StatisticalResult:
         reason = "the full model has the lower likelihood"
     if reason is not None:
         raise DataError(f"The fits are not nested: {reason}.")
+    full._fitted.warn_of_cautions()
     statistic = max(0.0, 2 * gain)
     details = {"null_distribution": "chi squared", "degrees_of_freedom": freedom}
     return StatisticalResult(

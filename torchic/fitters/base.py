@@ -13,15 +13,15 @@ from scipy.special import ndtri
 from torch import Tensor
 
 from torchic import limits
-from torchic.errors import NotFittedError, check_choice, check_count
-from torchic.fitters import saving
-from torchic.fitters.state import FitState, index_of
-from torchic.inference import imputation
+from torchic.errors import NotFittedError, StatisticalWarning, check_choice, check_count, warn
+from torchic.fitters import columns, saving
+from torchic.fitters.state import FORMER_ERRORS_KEPT, FitState, SetAside, index_of
+from torchic.inference import cautions, imputation
 from torchic.inference.bootstrap import Bootstrap, Plan, fix_seed
 from torchic.inference.resampling import Resampler
 from torchic.inference.step_limits import Replicates, step_limits
 from torchic.models import Convergence, PairwiseCox
-from torchic.rows import Rows, Subjects
+from torchic.rows import Rows, Subjects, check_weights
 
 # The replicates behind a step curve's limits, until `bootstrap` asks for others.
 DEFAULT_PLAN = Plan(n_samples=200, seed=0, method="resample")
@@ -86,33 +86,61 @@ class Fitter:
 
         ``method`` is "resample" or "bayesian" (Dirichlet weights). Whole clusters are drawn, and
         within strata. A seed gives the same draws on any device, thread count or executor.
+        If over 5% of the replicates have no maximum, the former errors are kept, with a warning.
         """
-        state, plan = self._fitted, Plan(n_samples, fix_seed(seed), method)
+        state = self._fitted
+        plan = Plan(n_samples, fix_seed(seed), method)
         with torch.no_grad():
             run = self._bootstrap(plan, device, backend)
-            changes = self._absorb(run.run(executor, show_progress))
-        self._state = replace(state, plan=plan, failures=run.failures, **changes)
+            changes = self._absorb(run.replicates(executor, show_progress))
+        run.warn_of_failures(FORMER_ERRORS_KEPT)
+        if cautions.lost_replicates(run.failures, n_samples):
+            unused = SetAside(n_samples, run.failures, changes.get("draws"))
+            self._state = replace(state, notes=state.notes | {"set_aside": unused._asdict()})
+        else:
+            changes["notes"] = changes.get("notes", state.notes) | {"set_aside": None}
+            self._state = replace(state, plan=plan, failures=run.failures, **changes)
         return self
 
     @property
     def bootstrap_failures_(self) -> int:
-        """How many replicates of the latest bootstrap had no maximum, and were left out."""
-        if self._fitted.plan is None:
+        """How many replicates of the latest bootstrap had no maximum."""
+        state = self._fitted
+        if state.plan is None and state.set_aside is None:
             raise NotFittedError("Call bootstrap first.")
-        return self._fitted.failures
+        return (state.set_aside or state).failures
+
+    @property
+    def cautions_(self) -> list[str]:
+        """The message of each ``StatisticalWarning`` that applies to the fit."""
+        return self._fitted.cautions
 
     def impute(
-        self, df: Any = None, *, method: str = "full", n_samples: int = 5, seed: int | None = None
+        self,
+        df: Any = None,
+        *,
+        method: str = "full",
+        n_samples: int = 5,
+        seed: int | None = None,
+        expand: bool = False,
     ) -> pd.DataFrame:
         """Event times within the intervals of ``df``, or of the fitted rows: rows by samples.
 
         "median" gives each row's conditional median, "fixed" draws at the estimate, and "full"
-        first draws the parameters for each sample. Exact rows stay as they are.
+        first draws the parameters for each sample. Exact rows stay as they are. ``expand`` repeats
+        each row, with its label, as often as its weight says, and draws for each copy.
         """
         check_choice("method", method, ("median", "fixed", "full"))
         check_count("n_samples", n_samples, 1)
-        rows = self._fitted.rows if df is None else self._read(df)
+        state = self._fitted
+        rows = state.rows if df is None else self._read_with_weights(df)
         n_samples = 1 if method == "median" else n_samples
+        has_sampling_weights = state.robust and state.schema.cluster is None
+        if expand:
+            rows = imputation.copies_of(rows, n_samples)
+        draws_copies = method != "median" and not has_sampling_weights
+        if draws_copies and (caution := cautions.shared_draws(rows)):
+            warn(caution, StatisticalWarning)
         limits.check_prediction(len(rows), n_samples)
         rng = np.random.default_rng(fix_seed(seed))
         parameters = self._draw_parameters(n_samples, rng) if method == "full" else None
@@ -159,6 +187,16 @@ class Fitter:
     def _read(self, df: Any) -> Rows:
         raise NotImplementedError
 
+    def _read_with_weights(self, df: Any) -> Rows:
+        rows = self._read(df)
+        if rows.weights is not None:
+            return rows
+        schema = self._fitted.schema
+        names = replace(rows.names, weights=schema.weights)
+        if (weights := schema.weights_in(columns.as_frame(df))) is not None:
+            check_weights(weights, names)
+        return replace(rows, weights=weights, names=names)
+
     def _absorb(self, replicates: Any) -> dict[str, Any]:
         """The fields of the state that a bootstrap changes."""
         raise NotImplementedError
@@ -168,7 +206,8 @@ class Fitter:
 
     def _prepare_to_save(self, include_data: bool) -> None:
         """Work out, and so note, what needs the rows."""
-        _ = self._fitted.counts
+        state = self._fitted
+        _ = state.counts, state.cautions, state.n_clusters
 
     def _bootstrap(self, plan: Plan, device: Any = None, backend: str = "auto") -> Bootstrap:
         state = self._fitted

@@ -66,10 +66,11 @@ class Regression(Plots, RegressionCompat):
 
     @property
     def bootstrap_params_(self) -> pd.DataFrame:
-        """The estimates of the replicates that converged, one to a row."""
-        if self._fitted.draws is None:
+        """The estimates of the latest bootstrap's replicates that converged, one to a row."""
+        draws = (self._fitted.set_aside or self._fitted).draws
+        if draws is None:
             raise NotFittedError("Call bootstrap first.")
-        return pd.DataFrame(self._fitted.draws.numpy(), columns=self._parameter_names(), copy=True)
+        return pd.DataFrame(draws.numpy(), columns=self._parameter_names(), copy=True)
 
     def _build(self, n_features: int, n_strata: int, closed: str) -> Any:
         """A new model."""
@@ -120,6 +121,7 @@ class Regression(Plots, RegressionCompat):
                 )
             state.notes["mean_offset"] = state.rows.mean_offset
             state.notes |= self._further_results(state, problem, solution)
+        state.warn_of_cautions()
         self._state = state
         if show_progress:
             print(f"Log-likelihood {self.log_likelihood_:.6f}, {self.convergence_}")

@@ -1,18 +1,29 @@
 """All that a fitter knows after a fit. It is replaced whole, so a failure leaves the old one."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
-from torchic.errors import DataError
+from torchic.errors import DataError, StatisticalWarning, warn
 from torchic.fitters.pickling import Packed, pack, unpack
 from torchic.fitters.schema import Schema
+from torchic.inference import cautions
 from torchic.inference.bootstrap import Plan
 from torchic.rows import Rows, Subjects
+
+FORMER_ERRORS_KEPT = "The bootstrap is set aside, and the former errors and limits are kept."
+
+
+class SetAside(NamedTuple):
+    """A bootstrap that lost too many replicates to be used."""
+
+    n_samples: int
+    failures: int
+    draws: Tensor | None
 
 
 @dataclass
@@ -23,7 +34,7 @@ class FitState:
     clusters: Tensor | None = None
     robust: bool = False
     covariance: Tensor | None = None  # what standard errors are read from
-    plan: Plan | None = None  # of the latest bootstrap
+    plan: Plan | None = None  # of the bootstrap that is in use, like the next two
     draws: Tensor | None = None
     failures: int = 0
     # Plain data: results of one kind of fitter, and what is worked out from the rows on demand.
@@ -69,6 +80,52 @@ class FitState:
         if "origin" not in self.notes:
             self.notes["origin"] = 0.0 if self.rows.left.min() >= 0 else -np.inf
         return float(self.notes["origin"])
+
+    @property
+    def set_aside(self) -> SetAside | None:
+        """The latest bootstrap, if it is not in use."""
+        noted = self.notes.get("set_aside")
+        return None if noted is None else SetAside(**noted)
+
+    @property
+    def cautions(self) -> list[str]:
+        """Why the estimates or their errors should not be trusted."""
+        if "cautions" not in self.notes and self.kept_rows is not None:
+            self.notes["cautions"] = self._find_cautions()
+        found = list(self.notes.get("cautions", []))
+        if self.plan is not None:  # earlier versions used a bootstrap whatever it had lost
+            found.append(cautions.lost_replicates(self.failures, self.plan.n_samples))
+        if (unused := self.set_aside) is not None:
+            lost = cautions.lost_replicates(unused.failures, unused.n_samples)
+            found.append(f"{lost} {FORMER_ERRORS_KEPT}")
+        return [message for message in found if message is not None]
+
+    @torch.no_grad()
+    def _find_cautions(self) -> list[str]:
+        if self.covariance is None:
+            return []
+        return cautions.of_fit(self.model, self.rows, self.covariance, self.clusters, self.robust)
+
+    def warn_of_cautions(self) -> None:
+        for message in self.cautions:
+            warn(message, StatisticalWarning)
+
+    @property
+    def n_clusters(self) -> int | None:
+        """None without clusters, or if a file holds neither them nor their number."""
+        if self.clusters is not None:
+            self.notes["n_clusters"] = int(self.clusters.max()) + 1
+        return self.notes.get("n_clusters")
+
+    @property
+    def n_units(self) -> int | None:
+        """How many clusters, rows or replicates the covariance is the spread of, if it is one."""
+        counts = [self.n_clusters]
+        if self.robust and self.kept_rows is not None:
+            counts.append(len(self.kept_rows))
+        if self.draws is not None:
+            counts.append(len(self.draws))
+        return min((count for count in counts if count is not None), default=None)
 
     def mean_subjects(self) -> Subjects:
         """One for each stratum, with the mean covariates and the mean offset."""

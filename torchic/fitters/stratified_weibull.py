@@ -10,7 +10,9 @@ from scipy.stats import chi2
 from torchic.errors import DataError, check_choice, warn
 from torchic.fitters.parametric import ParametricFitter
 from torchic.fitters.state import FitState
+from torchic.fitters.summary import BASELINE_TITLE
 from torchic.inference.equal_shapes import equal_shape_log_likelihood
+from torchic.inference.wald import wald_statistic
 from torchic.models.problem import Solution
 
 
@@ -41,7 +43,8 @@ class StratifiedWeibullFitter(ParametricFitter):
         return pd.Series({"full": self.log_likelihood_, **self._fitted.notes["log_likelihoods"]})
 
     def test_equal_shapes(self) -> pd.DataFrame:
-        """Whether the strata's hazards are proportional. The Wald test is on the log shapes."""
+        """Whether the strata's hazards are proportional. The Wald test is on the log shapes, and
+        is NaN where their covariance is singular."""
         if self._fitted.schema.n_strata < 2:
             raise DataError("A test of equal shapes needs at least two strata.")
         if self._fitted.robust:
@@ -49,18 +52,17 @@ class StratifiedWeibullFitter(ParametricFitter):
                 "The likelihood-ratio test ignores clusters and sampling weights; use Wald's.",
                 RuntimeWarning,
             )
+        self._fitted.warn_of_cautions()
         return self._shape_tests()
 
     def _shape_tests(self) -> pd.DataFrame:
         shapes = slice(self.model_.n_features + 1, None, 2)
-        logs, covariance = self.params_.to_numpy()[shapes], self._covariance[shapes, shapes].numpy()
+        logs = self.model_.baseline.detach()[:, 1]
+        covariance = self._covariance[shapes, shapes]
         differences = logs[1:] - logs[0]
         spread = covariance[1:, 1:] - covariance[1:, :1] - covariance[:1, 1:] + covariance[0, 0]
         full, reduced, _ = self.log_likelihoods_
-        statistics = [
-            differences @ np.linalg.pinv(spread, hermitian=True) @ differences,
-            max(0, 2 * (full - reduced)),
-        ]
+        statistics = [wald_statistic(differences, spread), max(0, 2 * (full - reduced))]
         table = {
             "test_statistic": statistics,
             "df": len(differences),
@@ -91,7 +93,8 @@ class StratifiedWeibullFitter(ParametricFitter):
         schema, shown = self._fitted.schema, self.weibull_params_
         if schema.strata:
             shown.index = [schema.describe_stratum(k) for k in range(schema.n_strata)]
-        tables = {"": super()._tables(columns)[""].iloc[: self.model_.n_features]}
+        tables = super()._tables(columns)
+        del tables[BASELINE_TITLE]
         tables["Weibull baselines, at covariates of zero"] = shown
         if schema.n_strata > 1 and self.convergence_.converged:
             tables["Tests of equal shapes"] = self._shape_tests().iloc[

@@ -18,6 +18,8 @@ LINK_NAMES = {
     "po": "proportional odds (exp(coef) multiplies the odds of survival)",
     "aft": "accelerated failure time (exp(coef) multiplies the time)",
 }
+RATIO_NAMES = {"ph": "Hazard ratios", "po": "Odds ratios of survival", "aft": "Time ratios"}
+BASELINE_TITLE = "Baseline parameters (not effects)"
 
 
 def _in_notebook() -> bool:
@@ -121,13 +123,18 @@ class Summaries(Fitter):
 
     def _error_source(self) -> str:
         state = self._fitted
-        clusters = "" if state.schema.cluster is None else f", clustered by {state.schema.cluster}"
-        if state.plan is None:
-            return f"robust sandwich{clusters}" if state.robust else self._model_based_errors
-        failed = f", {state.failures} failed and left out" if state.failures else ""
-        return (
-            f"bootstrap ({state.plan.method}), {state.plan.n_samples} replicates{failed}{clusters}"
-        )
+        source = "robust sandwich" if state.robust else self._model_based_errors
+        if state.plan is not None:
+            source = f"bootstrap ({state.plan.method}), {state.plan.n_samples} replicates"
+            if state.failures:
+                source += f", {state.failures} failed and left out"
+        if state.schema.cluster is not None:
+            source += f", clustered by {state.schema.cluster}"
+        if state.n_clusters is not None:
+            source += f" ({state.n_clusters} clusters)"
+        if (unused := state.set_aside) is not None:
+            source += f"; not the bootstrap of {unused.n_samples}, where {unused.failures} failed"
+        return source
 
     def _heading(self) -> dict[str, str]:
         state, convergence = self._fitted, self.convergence_
@@ -155,11 +162,21 @@ class Summaries(Fitter):
         }
 
     def _tables(self, columns: Any) -> dict[str, pd.DataFrame]:
+        """By title. Only a covariate's exp(coef) is a ratio, so a baseline's parameters stand
+        apart, and show theirs only if ``columns`` asks for it."""
         summary = self.summary
+        n_features = self.model_.n_features
+        limits = [name for name in summary if name.startswith("coef ")]
+        ratios = [name for name in summary if name.startswith("exp(coef)")]
+        shown = ["coef", "se(coef)", *limits, "z", "p"]
         if columns is not None:
-            return {"": summary[[columns] if isinstance(columns, str) else list(columns)]}
-        brief = summary.iloc[:, [0, 2, 1, 5, 6, 8, 9]]
-        return {"": brief.rename(columns=lambda name: name.replace("exp(coef) ", ""))}
+            shown = [columns] if isinstance(columns, str) else list(columns)
+        tables = {"": summary[shown].iloc[:n_features]}
+        if columns is None and n_features > 0:
+            tables[RATIO_NAMES[self.model_.link]] = summary[ratios].iloc[:n_features]
+        if len(summary) > n_features:
+            tables[BASELINE_TITLE] = summary[shown].iloc[n_features:]
+        return tables
 
     def _ascii(self, decimals: int, columns: Any, extra: dict[str, Any]) -> str:
         heading = self._heading() | extra
@@ -172,6 +189,8 @@ class Summaries(Fitter):
                 else "(no covariates)"
             )
             parts.append(f"{title}\n{body}" if title else body)
+        for caution in self.cautions_:
+            parts.append(f"Warning: {caution}")
         return "\n\n".join(parts)
 
     def _html(self, decimals: int, columns: Any, extra: dict[str, Any]) -> str:
@@ -185,4 +204,9 @@ class Summaries(Fitter):
             + _formatted(table, decimals).to_html(index_names=False, border=0)
             for title, table in self._tables(columns).items()
         )
-        return f'<div class="tex2jax_ignore mathjax_ignore"><table>{rows}</table>{tables}</div>'
+        cautions = "".join(
+            f"<p><b>Warning:</b> {html.escape(caution, quote=False)}</p>"
+            for caution in self.cautions_
+        )
+        body = f"<table>{rows}</table>{tables}{cautions}"
+        return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'

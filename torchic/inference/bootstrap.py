@@ -12,7 +12,15 @@ import numpy as np
 import torch
 from tqdm.auto import tqdm
 
-from torchic.errors import DataError, check_choice, check_count, warn
+from torchic.errors import (
+    ConvergenceWarning,
+    DataError,
+    StatisticalWarning,
+    check_choice,
+    check_count,
+    warn,
+)
+from torchic.inference.cautions import lost_replicates
 from torchic.inference.resampling import Resampler
 from torchic.models import BatchFit, SurvivalModel
 from torchic.rows import Rows
@@ -20,6 +28,10 @@ from torchic.rows import Rows
 # A chunk's size depends on the rows alone, so that a seed gives the same draws however they run.
 CHUNK_CELLS, CHUNK_SIZES = 1_000_000, (4, 250)
 CHUNKS_IN_FLIGHT = 64
+
+
+class LostReplicatesWarning(StatisticalWarning, ConvergenceWarning):
+    """So many replicates had no maximum that the rest should not be trusted."""
 
 
 def fix_seed(seed: int | None) -> int:
@@ -93,7 +105,14 @@ class Bootstrap:
     def run(
         self, executor: Executor | None = None, show_progress: bool | None = None
     ) -> Iterator[BatchFit]:
-        """Each chunk's fits. Failures are counted and warned of.
+        """As ``replicates``, with a warning of any that failed."""
+        yield from self.replicates(executor, show_progress)
+        self.warn_of_failures()
+
+    def replicates(
+        self, executor: Executor | None = None, show_progress: bool | None = None
+    ) -> Iterator[BatchFit]:
+        """Each chunk's fits. Failures are counted.
 
         ``show_progress`` of None shows a bar once the run has taken two seconds.
         """
@@ -111,12 +130,18 @@ class Bootstrap:
                 f"{self.failures} of {total} bootstrap replicates have no maximum, which leaves "
                 "too few. Pool rare levels, or simplify the model."
             )
-        if self.failures:
-            mend = "; method='bayesian' keeps every row" if self.plan.method == "resample" else ""
+
+    def warn_of_failures(self, consequence: str = "") -> None:
+        """``consequence`` says what is done if they are too many."""
+        total = self.plan.n_samples
+        mend = " method='bayesian' keeps every row." if self.plan.method == "resample" else ""
+        if caution := lost_replicates(self.failures, total):
+            warn(f"{caution} {consequence}".strip() + mend, LostReplicatesWarning)
+        elif self.failures:
             warn(
                 f"{self.failures} of {total} bootstrap replicates had no maximum and were left "
                 "out, as when a resample loses a rare level or all of a group's events. The spread "
-                f"of the rest may be too small{mend}."
+                f"of the rest may be a little too small.{mend}"
             )
 
     def _submit(self, executor: Executor, chunks: range) -> Iterator[BatchFit]:

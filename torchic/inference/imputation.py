@@ -1,11 +1,14 @@
 """Event times drawn from a fit, given that they lie in their rows' intervals."""
 
 import math
+from dataclasses import replace
+from operator import itemgetter
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchic import limits
 from torchic.errors import warn
 from torchic.models import Parametric, SurvivalModel
 from torchic.models.curves import mix
@@ -36,6 +39,19 @@ def conditional_quantiles(
     times = times.where(~empty | (right == math.inf), left + q * (right - left))
     holds_left = not smooth and CLOSED[str(model.closed)][0]
     return times.clamp(left if holds_left else left.nextafter(right), right)
+
+
+def copies_of(rows: Rows, n_samples: int) -> Rows:
+    """Each row, with its label, as often as its weight says."""
+    if rows.weights is None:
+        return rows
+    mend = "expand=True makes that many copies of a row; round the weights, or leave it out."
+    rows.names.refuse(rows.weights.frac() != 0, f"{rows.names.weights!r} is no whole number", mend)
+    limits.check_prediction(int(rows.weights.sum()), max(n_samples, rows.subjects.x.shape[1]))
+    positions = torch.repeat_interleave(rows.weights.long())
+    labels = np.arange(len(rows)) if rows.names.index is None else rows.names.index
+    names = replace(rows.names, index=labels[positions.numpy()])
+    return replace(rows.map(itemgetter(positions)), weights=None, names=names)
 
 
 def impute(
