@@ -179,7 +179,7 @@ def spoil(column, value, row=3):
         (CLEAN.assign(w=1, id=[f"p{k}" for k in range(120)]), "'id' has 120 different"),
         (CLEAN.assign(w=1)[:0], "no rows"),
         (CLEAN.assign(w=0), "'w' is zero"),
-        (CLEAN.assign(w=1).rename(columns={"left": "Left"}), "Did you mean 'Left'"),
+        (CLEAN.assign(w=1).rename(columns={"left": "lft"}), "Did you mean 'lft'"),
         (CLEAN.assign(w=1).rename(columns={"x2": "x1"}), "2 columns are named 'x1'"),
     ],
 )

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from torchic.errors import DataError, check_choice, listing, warn
-from torchic.fitters import columns
+from torchic.fitters import columns, padding, text
 from torchic.fitters.schema import duration_bounds
 from torchic.rows import Names
 
-__all__ = ["from_current_status", "from_dates", "from_durations", "from_visits"]
+__all__ = ["from_current_status", "from_dates", "from_durations", "from_text", "from_visits"]
 
 _DAYS = {"seconds": 1 / 86400, "minutes": 1 / 1440, "hours": 1 / 24, "days": 1, "weeks": 7}
 _DAYS |= {"months": 365.25 / 12, "years": 365.25}
@@ -32,11 +32,13 @@ def from_durations(
     [[2.0, 2.0], [3.0, inf]]
     """
     check_choice("censoring", censoring, ("right", "left"))
+    durations, event_observed = padding.loose_without_empty_rows(
+        durations=durations, event_observed=event_observed
+    )
     times = columns.as_series(durations, "durations")
     events = None if event_observed is None else columns.as_series(event_observed, "event_observed")
-    return _frame(
-        *duration_bounds(times, events, censoring, ("durations", "event_observed")), times.index
-    )
+    left, right = duration_bounds(times, events, censoring, ("durations", "event_observed"))
+    return _frame(left, right, times.index)
 
 
 def from_current_status(times: Any, status: Any) -> pd.DataFrame:
@@ -45,11 +47,54 @@ def from_current_status(times: Any, status: Any) -> pd.DataFrame:
     >>> from_current_status([2.0, 3.0], [1, 0]).to_numpy().tolist()
     [[0.0, 2.0], [3.0, inf]]
     """
+    times, status = padding.loose_without_empty_rows(times=times, status=status)
     times = columns.as_series(times, "times")
-    at, right = duration_bounds(
-        times, columns.as_series(status, "status"), "right", ("times", "status")
+    status = columns.as_series(status, "status")
+    inspected, right = duration_bounds(times, status, "right", ("times", "status"))
+    left = np.where(right < np.inf, -np.inf, inspected)
+    return _frame(left, right, times.index)
+
+
+def from_text(values: Any) -> pd.DataFrame:
+    """From one column that mixes exact values with censored ones, as laboratories report them.
+
+    "<2" and "≤2" are left-censored; ">2", "≥2" and "2+" are right-censored; "2-5", "2 to 5" and
+    "(2, 5]" are intervals. Whether an end belongs to its interval is for the fit's ``closed``.
+
+    >>> from_text(["<0.2", "1.5", "2-4", ">10"]).to_numpy().tolist()
+    [[0.0, 0.2], [1.5, 1.5], [2.0, 4.0], [10.0, inf]]
+    """
+    (values,) = padding.loose_without_empty_rows(values=values)
+    series = columns.as_series(values, "values")
+    name = "values" if series.name is None else series.name
+    columns.refuse_dates(series, name)
+    codes, distinct = columns.factorize(series, name)
+    unread = (np.nan, np.nan)
+    ends = [text.read_interval(value) or unread for value in distinct]
+    left, right = np.array([*ends, unread])[codes].T
+    names = Names(index=series.index)
+    if (bad := np.isnan(left) | (left == np.inf) | (right == -np.inf)).any():
+        example = series[bad].tolist()[0]
+        mend = "Write it as 2, <2, >2 or 2-5, with no unit, or drop those rows."
+        if "," in str(example):
+            mend = (
+                "If that is a decimal comma, use .str.replace(',', '.'); "
+                "if it parts thousands, use .str.replace(',', '')."
+            )
+        names.refuse(bad, f"{name!r} has values that are not times, such as {example!r},", mend)
+    names.refuse(
+        left > right, f"{name!r} has a range that runs backwards", "Put its low end first."
     )
-    return _frame(np.where(right < np.inf, -np.inf, at), right, times.index)
+    return _frame(left, right, series.index)
+
+
+def _subjects(ids: pd.Series, name: Any) -> tuple[np.ndarray, pd.Index]:
+    """Each visit's subject [n], and the subjects' labels in the order they come."""
+    found = columns.levels(ids, name)
+    codes, subjects = pd.factorize(ids)
+    if len(subjects) > len(found.categories):  # some identifier is spelled in two ways
+        codes, subjects = pd.factorize(np.asarray(found))
+    return codes, pd.Index(subjects, name=name)
 
 
 def from_visits(
@@ -67,13 +112,13 @@ def from_visits(
     [[1.0, 4.0], [5.0, inf]]
     """
     check_choice("reversals", reversals, ("raise", "first_positive"))
-    df = columns.as_frame(df)
-    ids = columns.column(df, id_col)
-    columns.levels(ids, id_col)  # refuses missing and near-duplicate identifiers
-    codes, subjects = pd.factorize(ids)
-    visits = columns.column(df, time_col), columns.column(df, status_col)
-    times, positive = duration_bounds(*visits, "right", (time_col, status_col))
-    left, right = np.full(len(subjects), -np.inf), np.full(len(subjects), np.inf)
+    df = padding.without_empty_rows(columns.as_frame(df))
+    asked = (id_col, time_col, status_col)
+    ids, visits, status = (columns.column(df, name, asked) for name in asked)
+    codes, subjects = _subjects(ids, id_col)
+    times, positive = duration_bounds(visits, status, "right", (time_col, status_col))
+    left = np.full(len(subjects), -np.inf)
+    right = np.full(len(subjects), np.inf)
     np.minimum.at(right, codes, positive)
     negative = positive == np.inf
     late = negative & (times >= right[codes])
@@ -84,14 +129,14 @@ def from_visits(
             raise DataError(f"{problem} Correct the rows, or pass reversals='first_positive'.")
         warn(f"{problem} Those visits are ignored.", UserWarning)
     np.maximum.at(left, codes[negative & ~late], times[negative & ~late])
-    return _frame(left, right, pd.Index(subjects, name=id_col))
+    return _frame(left, right, subjects)
 
 
 def _dates(values: Any, name: str, date_format: str) -> pd.Series:
     series = columns.as_series(values, name)
     if series.dtype.kind == "M":
         return pd.Series(pd.DatetimeIndex(series), series.index)
-    blank = series.isna() | series.astype(str).str.strip().isin(columns.MISSING_LEVELS)
+    blank = series.isna() | series.astype(str).str.strip().isin(text.MISSING_LEVELS)
     if series.dtype.kind in "iuf" and date_format == "ISO8601" and not blank.all():
         raise DataError(
             f"{name!r} holds numbers; convert them with pd.to_datetime(..., unit=, origin=)."
@@ -131,7 +176,8 @@ def from_dates(
     """
     check_choice("unit", unit, _DAYS)
     given = {"last_negative": last_negative, "first_positive": first_positive, "origin": origin}
-    lower, upper, start = (_dates(values, name, date_format) for name, values in given.items())
+    filled = zip(given, padding.loose_without_empty_rows(**given), strict=True)
+    lower, upper, start = (_dates(values, name, date_format) for name, values in filled)
     if len(upper) != len(lower) or len(start) not in (1, len(lower)):
         raise DataError(
             "The dates differ in length; 'origin' may be one date, or one for each row."

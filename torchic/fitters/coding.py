@@ -2,22 +2,23 @@
 
 import math
 import re
-import warnings
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic import ModelSpec, SimpleFormula
-from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic import ModelSpec
 from formulaic.parser.types import Factor, Term
 from torch import Tensor
 
 from torchic import limits
 from torchic.errors import DataError
-from torchic.fitters import columns
+from torchic.fitters import columns, covariates, formulas
 from torchic.fitters.terms import is_declared, is_lookup, mentioned, read_terms, renamed
 from torchic.rows import Names
+
+_WRITE_A_NUMBER = "Write a number in its place."
 
 
 @dataclass
@@ -40,80 +41,82 @@ class Coding:
 
     @classmethod
     def learn(
-        cls, df: pd.DataFrame, formula: str | None, available: list[Any], weights: Tensor | None
+        cls, df: pd.DataFrame, formula: str | None, roles: Collection[Any], weights: Tensor | None
     ) -> tuple["Coding", np.ndarray]:
-        """``available`` lists the columns without another role."""
+        """The coding, and the design matrix [n, p]. ``roles`` names the columns with another."""
+        available = covariates.available_columns(df, formula, roles)
+        used = covariates.columns_read(df, formula, available)
+        limits.check_design(len(df), len(used))
         terms = [] if formula is None else read_terms(formula, available)
         factors = [factor for term in terms for factor in term.factors]
-        labels = list(df.columns)
-        used = available if formula is None else [v for f in factors for v in mentioned(f, labels)]
-        for name in used if formula is None else ():
-            if re.fullmatch(r"Unnamed: \d+", str(name)):
-                raise DataError(
-                    f"{name!r} looks like a file's row names, and formula=None would take it as a "
-                    "covariate. Use read_csv(index_col=0), or name the covariates with formula=."
-                )
-        limits.check_design(len(df), len(set(used)))
-        variables = {}
-        for name in used:
-            values = columns.column(df, name)
-            numeric = not is_declared(name, factors) and columns.is_numeric(values, name)
-            variables[name] = None if numeric else columns.levels(values, name).categories.tolist()
-        for name, known in variables.items():
-            if known is not None and len(known) < 2:
-                raise DataError(
-                    f"The covariate {name!r} is constant, always {known[0]!r}; leave it out."
-                )
+        asked = [*roles, *used]
+        found = {name: columns.column(df, name, asked) for name in used}
+        variables = {
+            name: covariates.levels_of(values, name, is_declared(name, factors))
+            for name, values in found.items()
+        }
         if len(factors) == len(terms) and all(map(is_lookup, factors)):
-            coding = cls(
-                None, variables, typical={n: k[0] if k else 0.0 for n, k in variables.items()}
-            )
-            for name, known in variables.items():
-                new = (
-                    [str(name)] if known is None else [f"{name}[T.{level}]" for level in known[1:]]
-                )
-                coding.names += new
-                coding.sources += [[name]] * len(new)
+            coding = cls._of_plain_columns(variables)
             return coding, coding.apply(df)
         coding = cls(formula, variables, available if "." in str(formula) else [])
+        for name, values in found.items():
+            if values.dtype.kind == "b":
+                coding.booleans.append(name)
+            if getattr(values.dtype, "ordered", False):
+                coding.ordered.append(name)
         return coding, coding._learn_formula(df, terms, weights)
+
+    @classmethod
+    def _of_plain_columns(cls, variables: dict[Any, list[Any] | None]) -> "Coding":
+        """Numbers as they are, and levels as dummies against the first."""
+        coding = cls(None, variables)
+        for name, known in variables.items():
+            names = [str(name)] if known is None else [f"{name}[T.{level}]" for level in known[1:]]
+            coding.names += names
+            coding.sources += [[name]] * len(names)
+            coding.typical[name] = 0.0 if known is None else known[0]
+        return coding
 
     def _learn_formula(
         self, df: pd.DataFrame, terms: list[Term], weights: Tensor | None
     ) -> np.ndarray:
-        self.booleans = [name for name in self.variables if df[name].dtype.kind == "b"]
-        self.ordered = [n for n in self.variables if getattr(df[n].dtype, "ordered", False)]
-        data, labels = self._clean(df), list(self.variables)
-
-        def width(factor: Factor) -> int:
-            """At most, before any memory is spent on it."""
-            read = mentioned(factor, labels)
-            coded = re.match(r"C\(\s*[^(]*[,)]", factor.expr)
-            counts = [data[str(name)].nunique() for name in read if coded or self.variables[name]]
-            return max(1, math.prod(counts) - 1) if coded or is_lookup(factor) else 1
-
-        limits.check_design(len(df), sum(math.prod(map(width, term.factors)) for term in terms))
+        data = self._clean(df)
+        widths = [math.prod(self._width(f, data) for f in term.factors) for term in terms]
+        limits.check_design(len(df), sum(widths))
         matrix, spec = self._materialise(data, terms)
         if spec.transform_state and (repeated := columns.copies(weights)) is not None:
             self.transforms = self._learn_transforms(data, repeated, terms)
             matrix, spec = self._materialise(data, terms)
-        self.names = self._column_names(spec)
-        for term, (*_, own) in zip(terms, spec.structure[1:], strict=True):
-            self.sources += [[v for f in term.factors for v in mentioned(f, labels)]] * len(own)
+        self._remember(spec, terms)
         for name, known in self.variables.items():
             values = data[str(name)]
             middle = values.mode()[0] if known else np.partition(values, len(df) // 2)[len(df) // 2]
             self.typical[name] = columns.plain(middle)
-        self.transforms = dict(spec.transform_state)
-        self.categories = {
-            expr: [columns.plain(level) for level in state["categories"]]
-            for expr, (kind, state) in spec.encoder_state.items()
-            if kind == Factor.Kind.CATEGORICAL and "categories" in state
-        }
         for term, place in zip(terms, list(spec.term_slices.values())[1:], strict=True):
             if place.stop > place.start and not all(map(is_lookup, term.factors)):
                 self._check_row_by_row(df, matrix, term, matrix[:, place.start - 1])
         return matrix
+
+    def _width(self, factor: Factor, data: pd.DataFrame) -> int:
+        """A factor's design columns, as far as they are known before any memory is spent."""
+        is_coded = re.match(r"C\(\s*[^(]*[,)]", factor.expr) is not None
+        if not is_coded and not is_lookup(factor):
+            return 1
+        read = mentioned(factor, list(self.variables))
+        counts = [data[str(name)].nunique() for name in read if is_coded or self.variables[name]]
+        return max(1, math.prod(counts) - 1)
+
+    def _remember(self, spec: ModelSpec, terms: list[Term]) -> None:
+        """Keep what formulaic learned, as plain data."""
+        self.names = self._column_names(spec)
+        labels = list(self.variables)
+        for term, structure in zip(terms, spec.structure[1:], strict=True):
+            read = [name for factor in term.factors for name in mentioned(factor, labels)]
+            self.sources += [read] * len(structure.columns)
+        self.transforms = dict(spec.transform_state)
+        for expr, (kind, state) in spec.encoder_state.items():
+            if kind == Factor.Kind.CATEGORICAL and "categories" in state:
+                self.categories[expr] = [columns.plain(level) for level in state["categories"]]
 
     def _learn_transforms(
         self, data: pd.DataFrame, rows: np.ndarray, terms: list[Term]
@@ -131,53 +134,62 @@ class Coding:
         self, df: pd.DataFrame, matrix: np.ndarray, term: Term, values: np.ndarray
     ) -> None:
         """A term such as I(x - x.mean()) would mean something else in every prediction."""
-        for row in (
-            {int(values.argmin()), int(values.argmax())} if np.isfinite(matrix).all() else ()
-        ):
-            if not np.allclose(
-                self.apply(df.iloc[[row]]), matrix[row], atol=1e-9 * np.abs(values).max()
-            ):
+        if not np.isfinite(matrix).all():
+            return
+        tolerance = 1e-9 * np.abs(values).max()
+        for row in {int(values.argmin()), int(values.argmax())}:
+            alone = self.apply(df.iloc[[row]])
+            if not np.allclose(alone, matrix[row], atol=tolerance):
                 raise DataError(
                     f"The formula {self.formula!r} codes a row differently when it stands alone, "
                     f"so predictions would be wrong; see {str(term)!r}. Use center() or scale(), "
                     "or add the column to the frame."
                 )
 
-    def apply(self, df: pd.DataFrame) -> np.ndarray:
-        """The design matrix [n, p]."""
+    def apply(self, df: pd.DataFrame, roles: Collection[Any] = ()) -> np.ndarray:
+        """The design matrix [n, p]. ``roles`` names the columns that are no covariates."""
         limits.check_design(len(df), len(self.names))
         if self.formula is not None:
-            matrix, spec = self._materialise(
-                self._clean(df), read_terms(self.formula, self.available)
-            )
-            if (names := self._column_names(spec)) != self.names:
-                raise DataError(f"The formula gives the columns {names}, not the fit's.")
-            return matrix
-        matrix, at = np.empty((len(self.names), len(df))), 0
-        for name, known in self.variables.items():
-            values = columns.column(df, name)
+            return self._apply_formula(self.formula, self._clean(df, roles))
+        matrix = np.empty((len(self.names), len(df)))
+        at = 0
+        for name, values in self._columns(df, roles).items():
+            known = self.variables[name]
             if known is None:
-                matrix[at] = columns.numbers(values, name)
+                matrix[at] = columns.numbers(values, name, _WRITE_A_NUMBER)
+                at += 1
             else:
                 codes = columns.codes_among(values, name, known)
                 matrix[at : at + len(known) - 1] = codes == np.arange(1, len(known))[:, None]
-            at += 1 if known is None else len(known) - 1
+                at += len(known) - 1
         return matrix.T
 
-    def _clean(self, df: pd.DataFrame) -> pd.DataFrame:
+    def _apply_formula(self, formula: str, data: pd.DataFrame) -> np.ndarray:
+        matrix, spec = self._materialise(data, read_terms(formula, self.available))
+        if (names := self._column_names(spec)) != self.names:
+            raise DataError(f"The formula gives the columns {names}, not the fit's.")
+        for expr, state in spec.transform_state.items():
+            if not state.keys() <= self.transforms.get(expr, {}).keys():
+                raise DataError(f"The fit has lost what it learned for {expr!r}; fit it again.")
+        return matrix
+
+    def _columns(self, df: pd.DataFrame, roles: Collection[Any]) -> dict[Any, pd.Series]:
+        asked = [*roles, *self.variables]
+        return {name: columns.column(df, name, asked) for name in self.variables}
+
+    def _clean(self, df: pd.DataFrame, roles: Collection[Any] = ()) -> pd.DataFrame:
+        """The variables as a formula sees them: categoricals, booleans and finite floats."""
         data = {}
-        for name, known in self.variables.items():
-            values = columns.column(df, name)
+        for name, values in self._columns(df, roles).items():
+            known = self.variables[name]
             if known is not None:
-                data[str(name)] = pd.Categorical.from_codes(
-                    columns.codes_among(values, name, known), known, name in self.ordered
-                )
+                codes = columns.codes_among(values, name, known)
+                data[str(name)] = pd.Categorical.from_codes(codes, known, name in self.ordered)
                 continue
-            numbers = columns.numbers(values, name)
+            numbers = columns.numbers(values, name, _WRITE_A_NUMBER)
             problem = f"{name!r} is missing or infinite"
-            Names(index=df.index).refuse(
-                ~np.isfinite(numbers), problem, "Fill in or drop those rows."
-            )
+            mend = "Fill in or drop those rows."
+            Names(index=df.index).refuse(~np.isfinite(numbers), problem, mend)
             data[str(name)] = columns.flags(values, name) if name in self.booleans else numbers
         return pd.DataFrame(data, index=pd.RangeIndex(len(df)))
 
@@ -199,25 +211,4 @@ class Coding:
         if aliases := {name: alias for name, alias in self._aliases.items() if name in data}:
             data = data.assign(**{alias: data[name] for name, alias in aliases.items()})
             terms = [Term([renamed(f, aliases) for f in term.factors]) for term in terms]
-        spec = ModelSpec(
-            formula=SimpleFormula([Term([Factor("1", eval_method="literal")]), *terms]),
-            na_action="ignore",
-            output="numpy",
-            transform_state=dict(self.transforms),
-            encoder_state={
-                expr: (Factor.Kind.CATEGORICAL, {"categories": known})
-                for expr, known in self.categories.items()
-            },
-        )
-        try:
-            with warnings.catch_warnings(), np.errstate(all="ignore"):
-                warnings.simplefilter("error", DataMismatchWarning)
-                matrix = spec.get_model_matrix(data, context={})
-        except DataMismatchWarning as unseen:
-            raise DataError(
-                f"The formula {self.formula!r} met a level that the fit has not seen: "
-                f"{str(unseen).split('. ')[0]}."
-            ) from None
-        except (FormulaicError, ValueError) as error:
-            raise DataError(f"The formula {self.formula!r} cannot be worked out: {error}") from None
-        return np.array(np.asarray(matrix)[:, 1:], dtype=np.float64), matrix.model_spec
+        return formulas.evaluate(self.formula, terms, data, self.transforms, self.categories)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchic import limits
 from torchic.errors import DataError, listing
-from torchic.fitters import columns
+from torchic.fitters import columns, headers, padding
 from torchic.fitters.coding import Coding
 from torchic.models import SurvivalModel
 from torchic.rows import Names, Rows, Subjects, check_weights, make_subjects
@@ -66,8 +66,31 @@ class Schema:
         roles = self.weights, self.offset, self.entry
         return Names(*bounds, *roles, self.coding.names, self.stratum_labels or None, index)
 
+    @property
+    def roles(self) -> list[Any]:
+        """The names of the columns that are not covariates."""
+        given = [*self.outcome, self.weights, self.entry, self.offset, self.cluster, *self.strata]
+        return [name for name in given if name is not None]
+
+    def own_name(self, name: Any) -> Any:
+        """The fit's spelling of a column's name; any other name stays as it is."""
+        found = headers.spellings(name, dict.fromkeys([*self.roles, *self.coding.variables]))
+        return found[0] if len(found) == 1 else name
+
+    def to_predict(self, data: Any) -> pd.DataFrame:
+        """The frame of a prediction, without its empty rows.
+
+        They stay where the fit needs no column, and in a frame of one column, where an empty row
+        is just a missing value.
+        """
+        df = columns.as_frame(data)
+        needs_columns = self.coding.variables or self.strata or self.offset is not None
+        return padding.without_empty_rows(df) if needs_columns and df.shape[1] > 1 else df
+
     def with_weight(self, df: pd.DataFrame) -> pd.DataFrame:
-        """Rows of weight zero are no rows, so their levels are not coded either."""
+        """Empty rows and rows of weight zero are no rows, so their levels are not coded either."""
+        self._column(df, self.outcome[0])  # a misread file is explained before rows are counted
+        df = padding.without_empty_rows(df)
         if (weights := self.weights_in(df)) is None:
             return df
         check_weights(weights, self.names(df.index))
@@ -75,40 +98,29 @@ class Schema:
 
     def learn(self, df: pd.DataFrame, formula: str | None) -> np.ndarray:
         """Fix the codings of strata and covariates, and return the design matrix."""
-        roles = [*self.outcome, self.weights, self.entry, self.offset, self.cluster, *self.strata]
-        for name in roles:
-            if name is not None:
-                columns.column(df, name)
+        for name in self.roles:
+            self._column(df, name)
         if len(df) == 0:
             raise DataError("There are no rows to fit.")
+        # Before the covariates, since a row of units or totals is best explained at the times.
+        first = self.outcome[0]
+        padding.warn_of_totals(columns.numbers(self._column(df, first), first), first, df.index)
         if self.strata:
-            found = [columns.levels(columns.column(df, name), name) for name in self.strata]
-            present = pd.MultiIndex.from_arrays([levels.codes for levels in found]).unique()
-            limits.check("strata", len(present), limits.STRATA, "Pool them.")
-            labels = [levels.categories.tolist() for levels in found]
-            self.stratum_levels = [
-                tuple(map(list.__getitem__, labels, key)) for key in sorted(present)
-            ]
-        available = [name for name in df.columns if name not in roles]
-        self.coding, x = Coding.learn(df, formula, available, self.weights_in(df))
+            self.stratum_levels = self._strata_in(df)
+        self.coding, x = Coding.learn(df, formula, self.roles, self.weights_in(df))
         return x
 
     def rows(self, df: pd.DataFrame, model: SurvivalModel, x: np.ndarray | None = None) -> Rows:
-        """A frame without the weights column has weights of 1."""
-        first, second = (
-            None if name is None else columns.column(df, name) for name in self.outcome
-        )
-        if self.censoring == "interval":
-            bounds = (
-                columns.numbers(first, self.outcome[0]),
-                columns.numbers(second, self.outcome[1]),
-            )
-        else:
-            bounds = duration_bounds(first, second, self.censoring, self.outcome)
+        """``x`` is the design, where it is known. Without the weights column, weights are 1."""
+        if x is None:
+            df = padding.without_empty_rows(df)
+        left, right = self._bounds(df)
+        if x is None:
+            x = self.coding.apply(df, self.roles)
         return model._rows(
-            torch.from_numpy(bounds[0]),
-            torch.from_numpy(bounds[1]),
-            torch.from_numpy(self.coding.apply(df) if x is None else x),
+            torch.from_numpy(left),
+            torch.from_numpy(right),
+            torch.from_numpy(x),
             weights=self.weights_in(df),
             offset=self._numbers(df, self.offset),
             strata=self._stratum_codes(df),
@@ -119,7 +131,7 @@ class Schema:
     def subjects(self, df: pd.DataFrame, with_strata: bool = True) -> Subjects:
         schema = self if with_strata else replace(self, strata=[], stratum_levels=[])
         return make_subjects(
-            torch.from_numpy(self.coding.apply(df)),
+            torch.from_numpy(self.coding.apply(df, self.roles)),
             self._numbers(df, self.offset),
             schema._stratum_codes(df),
             n=len(df),
@@ -132,33 +144,65 @@ class Schema:
     def clusters(self, df: pd.DataFrame) -> Tensor | None:
         if self.cluster is None:
             return None
-        found = columns.levels(columns.column(df, self.cluster), self.cluster)
+        found = columns.levels(self._column(df, self.cluster), self.cluster)
         if len(found.categories) < 2:
             raise DataError(f"{self.cluster!r} names a single cluster; a variance needs several.")
         return torch.from_numpy(found.codes.astype(np.int64))
 
+    def has(self, df: pd.DataFrame, name: Any) -> bool:
+        """Whether the frame has the column of a role that the fit may lack."""
+        return name is not None and bool(headers.spellings(name, df.columns, self._asked))
+
     def weights_in(self, df: pd.DataFrame) -> Tensor | None:
-        return self._numbers(df, self.weights if self.weights in df.columns else None)
+        return self._numbers(df, self.weights) if self.has(df, self.weights) else None
+
+    @property
+    def _asked(self) -> list[Any]:
+        return [*self.roles, *self.coding.variables]
+
+    def _column(self, df: pd.DataFrame, name: Any) -> pd.Series:
+        return columns.column(df, name, self._asked)
 
     def _numbers(self, df: pd.DataFrame, name: Any) -> Tensor | None:
-        return (
-            None
-            if name is None
-            else torch.from_numpy(columns.numbers(columns.column(df, name), name))
-        )
+        if name is None:
+            return None
+        values = self._column(df, name)
+        return torch.from_numpy(columns.numbers(values, name, "Write a number in its place."))
+
+    def _bounds(self, df: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+        first, second = self.outcome
+        if self.censoring == "interval":
+            left = columns.numbers(self._column(df, first), first)
+            right = columns.numbers(self._column(df, second), second)
+            return left, right
+        events = None if second is None else self._column(df, second)
+        return duration_bounds(self._column(df, first), events, self.censoring, self.outcome)
+
+    def _strata_in(self, df: pd.DataFrame) -> list[tuple[Any, ...]]:
+        """The combinations of levels that have rows, in order."""
+        found = [columns.levels(self._column(df, name), name) for name in self.strata]
+        present = pd.MultiIndex.from_arrays([levels.codes for levels in found]).unique()
+        limits.check("strata", len(present), limits.STRATA, "Pool them.")
+        labels = [levels.categories.tolist() for levels in found]
+        return [
+            tuple(own[code] for own, code in zip(labels, key, strict=True))
+            for key in sorted(present)
+        ]
 
     def _stratum_codes(self, df: pd.DataFrame) -> Tensor | None:
         if not self.strata:
             return None
-        rows, fitted = [], []
-        for name, own in zip(self.strata, zip(*self.stratum_levels, strict=True), strict=True):
-            place = {level: k for k, level in enumerate(dict.fromkeys(own))}
-            rows.append(columns.codes_among(columns.column(df, name), name, list(place)))
-            fitted.append([place[level] for level in own])
-        codes = pd.MultiIndex.from_arrays(fitted).get_indexer(pd.MultiIndex.from_arrays(rows))
+        given = [self._column(df, name) for name in self.strata]
+        of_rows = []
+        of_strata = []
+        for k, name in enumerate(self.strata):
+            own = [key[k] for key in self.stratum_levels]
+            place = {level: code for code, level in enumerate(dict.fromkeys(own))}
+            of_rows.append(columns.codes_among(given[k], name, list(place)))
+            of_strata.append([place[level] for level in own])
+        codes = pd.MultiIndex.from_arrays(of_strata).get_indexer(pd.MultiIndex.from_arrays(of_rows))
         if (codes < 0).any():
-            unseen = list(
-                dict.fromkeys(df.loc[codes < 0, self.strata].itertuples(index=False, name=None))
-            )
-            raise DataError(f"The fit has not seen the strata {listing(unseen)} of {self.strata}.")
+            keys = zip(*(values[codes < 0].tolist() for values in given), strict=True)
+            unseen = listing(dict.fromkeys(keys))
+            raise DataError(f"The fit has not seen the strata {unseen} of {self.strata}.")
         return torch.from_numpy(codes.astype(np.int64))

@@ -1,13 +1,20 @@
 """The terms of a formula, and the columns that they read. Nothing here evaluates one."""
 
+import ast
+import builtins
 import re
 from typing import Any
 
 from formulaic import Formula, SimpleFormula
 from formulaic.errors import FormulaicError
 from formulaic.parser.types import Factor, Term
+from formulaic.transforms import TRANSFORMS
 
 from torchic.errors import DataError
+
+# Names that a formula knows without a column. "id" and "type" are always meant as columns.
+_RESERVED = (set(TRANSFORMS) | set(vars(builtins))) - {"id", "type"}
+_BACKTICKED = re.compile(r"`([^`]*)`")
 
 
 def read_terms(formula: str, available: list[Any]) -> list[Term]:
@@ -41,6 +48,28 @@ def mentioned(factor: Factor, labels: list[Any]) -> list[Any]:
     return [name for name in labels if re.search(pattern.format(re.escape(str(name))), code)]
 
 
+def free_names(factor: Factor) -> list[str]:
+    """The names in a factor's code that could only be columns, whether or not there are such."""
+    if is_lookup(factor):
+        return []
+    quoted = _BACKTICKED.findall(factor.expr) + re.findall(r"Q\(['\"](.*?)['\"]\)", factor.expr)
+    try:
+        nodes = list(ast.walk(ast.parse(_BACKTICKED.sub("(None)", factor.expr).strip())))
+    except SyntaxError:  # formulaic reports it
+        return quoted
+    names = [node for node in nodes if isinstance(node, ast.Name)]
+    arguments = {node.arg for node in nodes if isinstance(node, ast.arg)}
+    assigned = {node.id for node in names if isinstance(node.ctx, ast.Store)}
+    bound = _RESERVED | arguments | assigned
+    return quoted + [node.id for node in names if node.id not in bound]
+
+
+def subtracted(formula: str) -> list[str]:
+    """The names that follow a minus sign outside any brackets."""
+    outside = re.sub(r"\([^()]*\)|\{[^{}]*\}", "", formula)
+    return [name.strip("`") for name in re.findall(r"-\s*(`[^`]*`|\w+)", outside)]
+
+
 def is_declared(name: Any, factors: list[Factor]) -> bool:
     """Whether the column is used as C(name, ...) and in no other way."""
     pattern = rf"C\(\s*`?{re.escape(str(name))}`?\s*[,)]"
@@ -51,5 +80,5 @@ def is_declared(name: Any, factors: list[Factor]) -> bool:
 def renamed(factor: Factor, aliases: dict[str, str]) -> Factor:
     if is_lookup(factor):
         return factor
-    code = re.sub(r"`([^`]*)`", lambda found: aliases.get(found[1], found[0]), factor.expr)
+    code = _BACKTICKED.sub(lambda found: aliases.get(found[1], found[0]), factor.expr)
     return Factor(code, eval_method=factor.eval_method)
