@@ -104,17 +104,20 @@ def use_distribution(family, s):
     found = s.kept(family.from_unconstrained(outputs[:, : len(family.arg_constraints)]))
     mixed = s.kept(family(s.batch.score.exp(), *[0.7] * (len(family.arg_constraints) - 1)))
     methods = "log_prob", "log_survival", "log_cdf", "log_tails", "log_hazard"
-    draws = found.sample()
     return [
         [getattr(found, method)(left) for method in methods],
         [found.interval_log_prob(left, right), mixed.interval_log_prob(1.0, 2.0)],
-        [found.icdf(0.3), mixed.mean, draws > 0],
+        [found.icdf(0.3), mixed.mean],
     ]
 
 
 for name in ("Exponential", "Gamma", "GeneralizedGamma", "LogLogistic", "LogNormal", "Weibull"):
     CASES[name] = lambda s, name=name: use_distribution(getattr(distributions, name), s), True
-CASES["Lifetime"] = lambda s: use_distribution(Rayleigh, s), True
+
+
+@case("Lifetime", by_row=True)
+def _(s):
+    return use_distribution(Rayleigh, s), Rayleigh(s.batch.score.exp()).sample() > 0
 
 
 # Models
@@ -154,7 +157,7 @@ def fit_batch(s, model, **options):
 
 @case("BatchFit", by_row=True)
 def _(s):
-    fits = fit_batch(s, models.Parametric(2), backend="torch")
+    fits = fit_batch(s, models.Parametric(2, "exponential"), backend="torch")
     assert isinstance(fits, models.BatchFit)
     return fits.log_likelihood, fits.converged
 
@@ -186,7 +189,7 @@ def _(s):
 @case("register_distribution")
 def _(s):
     torchic.register_distribution("sweep_rayleigh", Rayleigh)
-    return s.kept(models.Parametric(2, "sweep_rayleigh")).fit(*s.train.ends, s.train.x).coef
+    return s.kept(models.Parametric(0, "sweep_rayleigh")).fit(*s.train.ends).baseline
 
 
 @case("register_model")

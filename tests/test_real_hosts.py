@@ -116,6 +116,8 @@ def test_export_with_a_dynamic_batch(head):
     for n in (1, 3, 30):
         batch = X[:n], LEFT[:n], RIGHT[:n]
         torch.testing.assert_close(exported(*batch), network(*batch))
+    slopes = [by_autograd(lambda x, f=f: f(x, LEFT, RIGHT)[-1], X) for f in (exported, network)]
+    torch.testing.assert_close(*slopes)
 
 
 def test_export_of_a_gamma_curve():

@@ -78,6 +78,20 @@ def _(score: Tensor, *rest: Any) -> tuple[Tensor, Tensor]:
     return score.new_empty(score.shape), score.new_empty(score.shape)
 
 
+def _keep_slope(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
+    ctx.save_for_backward(inputs[0], output[1])
+
+
+def _chain_slope(ctx: Any, grad: Tensor, unused: Tensor) -> tuple[Tensor | None, ...]:
+    score, slope = ctx.saved_tensors
+    return first_order(grad * slope, "The profile likelihood", score), *[None] * 6
+
+
+# An exported program holds the operator without `_Profile` around it. This gradient is right for
+# the weighted sum of the rows, which is all that is made of them.
+torch.library.register_autograd("torchic::profile_terms", _chain_slope, setup_context=_keep_slope)
+
+
 class _Profile(Looped):
     """By the envelope theorem, the gradient is the partial derivative at the fitted baseline."""
 
