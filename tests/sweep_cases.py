@@ -394,6 +394,7 @@ for name, function in {
             s.fitter(torchic.SemiParametricFitter, formula="x1"), s.semiparametric
         ).p_value
     ),
+    "wald_test": lambda s: statistics.wald_test(s.semiparametric, ["x1", "x2"]).p_value,
     "from_durations": lambda s: intervals.from_durations(s.train.left, s.train.score > 0),
     "from_current_status": lambda s: intervals.from_current_status(
         s.train.left + 1, s.train.score > 0

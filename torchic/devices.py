@@ -32,6 +32,8 @@ def destination(convert: Callable[[Tensor], Tensor], tensor: Tensor) -> torch.de
 
 def cast(tensor: Tensor, dtype: torch.dtype, device: torch.device) -> Tensor:
     """Moves before it widens, and narrows before it moves; so does its gradient."""
+    if tensor.device == device:
+        return tensor.to(dtype)
     if dtype == torch.float64:
         return tensor.to(device).to(dtype)
     return tensor.to(dtype).to(device)

@@ -67,9 +67,9 @@ def make_writable(module: nn.Module, device: torch.device) -> None:
     """Replace the tensors that cannot take estimates: those copied or cast in inference mode, and
     those of a module built on the meta device, which become zeros on ``device``."""
     for owner in module.modules():
-        tensors = [*owner.named_parameters(recurse=False), *owner.named_buffers(recurse=False)]
-        for name, tensor in tensors:
-            if tensor.is_meta or tensor.is_inference():
+        # The public iterators are slow beside a small fit.
+        for name, tensor in (owner._parameters | owner._buffers).items():
+            if tensor is not None and (tensor.is_meta or tensor.is_inference()):
                 setattr(owner, name, _writable_copy(tensor, device))
 
 
