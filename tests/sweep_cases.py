@@ -235,6 +235,7 @@ def _(s):
 # What each method is called with. A fitter's other public methods must join this table; its
 # properties are read without one.
 METHODS = {
+    "bias_corrected_summary": lambda s, f: f.bias_corrected_summary(seed=0),
     "bootstrap": lambda s, f: s.kept(f.bootstrap(4, seed=0, method="bayesian")),
     "compute_residuals": lambda s, f: f.compute_residuals(s.batch.df, "deviance"),
     "cumulative_density_at_times": lambda s, f: f.cumulative_density_at_times(s.batch.left),
@@ -258,9 +259,11 @@ METHODS = {
     "predict_linear": lambda s, f: f.predict_linear(s.batch.df),
     "predict_median": lambda s, f: f.predict_median(s.batch.df),
     "predict_percentile": lambda s, f: f.predict_percentile(s.batch.df, 0.3),
+    "predict_percentile_interval": lambda s, f: f.predict_percentile_interval(s.batch.df[:1]),
     "predict_survival_function": lambda s, f: f.predict_survival_function(s.batch.df),
     "predict_survival_interval": lambda s, f: f.predict_survival_interval(s.batch.df, TIMES),
     "print_summary": lambda s, f: f.print_summary(),
+    "profile_intervals": lambda s, f: f.profile_intervals(),
     "score": lambda s, f: f.score(s.batch.df),
     "set_params": lambda s, f: f.set_params(alpha=0.05).alpha,
     "survival_function_at_times": lambda s, f: f.survival_function_at_times(TIMES),
@@ -399,6 +402,7 @@ for name, function in {
     "from_current_status": lambda s: intervals.from_current_status(
         s.train.left + 1, s.train.score > 0
     ),
+    "from_text": lambda s: intervals.from_text(["<1", "2-3", ">2", "4", "5+"][: len(s.train.df)]),
     "from_visits": lambda s: intervals.from_visits(visit_table(s), "id", "time", "status"),
     "from_dates": lambda s: intervals.from_dates(
         ["2024-01-11"] * len(s.train.df), [None] * len(s.train.df), "2024-01-01"

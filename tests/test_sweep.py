@@ -28,8 +28,9 @@ awaits_isolation = pytest.mark.xfail(reason="the fitters are not yet isolated", 
 
 
 def public_objects():
-    """By name, from the ``__all__`` of the package and of everything in it."""
-    paths = [module.name for module in pkgutil.walk_packages(torchic.__path__, "torchic.")]
+    """By name, from the ``__all__`` of every package and of every top-level module."""
+    inside = pkgutil.walk_packages(torchic.__path__, "torchic.")
+    paths = [module.name for module in inside if module.ispkg or module.name.count(".") == 1]
     found = {}
     for module in (torchic, *map(importlib.import_module, paths)):
         for name in getattr(module, "__all__", ()):
@@ -158,7 +159,6 @@ def test_context(context, expected, request):
     assert not problems, problems
 
 
-@awaits_isolation
 def test_a_device_without_float64(expected):
     with device_without_float64() as device:
         results = run(Scene(device))
