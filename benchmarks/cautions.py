@@ -174,6 +174,7 @@ STRATA = [
     ("exponential", "exact", 200, 2, 0.7),
     ("exponential", "exact", 100, 10, 0.7),
     ("exponential", "ten visits", 100, 10, 0.7),
+    ("exponential", "two visits", 50, 20, 0.7),
     ("Weibull PH", "exact", 100, 4, 0.7),
     ("Weibull PH", "exact", 100, 10, 0.7),
     ("Weibull PH", "exact", 20, 50, 0.7),

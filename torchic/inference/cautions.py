@@ -98,7 +98,7 @@ def small_strata(model: SurvivalModel, rows: Rows, errors: Tensor, robust: bool)
     overfit = min(0.65, overfit * (1 - 1 / model.n_strata))
 
     z_scores = (model.coef.detach() / errors).abs().nan_to_num(0, 0).tolist()
-    bias = overfit * max(z_scores, default=0.0) if _has_converged(model) else 0.0
+    bias = overfit * max(z_scores, default=0.0)
     spread = 1 / math.sqrt(1 - overfit)
     if isinstance(model, Parametric) and model.baseline.shape[1] == 1:
         # Without a shape to overfit, the bias comes from rows that are censored on one side.

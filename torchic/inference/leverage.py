@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchic.ops.native import matmul, total
+from torchic.ops.segments import segment_sum
 from torchic.rows import Rows
 
 
@@ -21,36 +22,41 @@ class Accuracy(NamedTuple):
 
 
 def _sums(values: Tensor, codes: Tensor) -> Tensor:
-    """[n, ...] to [groups, ...]."""
-    return values.new_zeros(int(codes.max()) + 1, *values.shape[1:]).index_add_(0, codes, values)
+    """[..., n] to [..., groups]."""
+    return segment_sum(values, codes, int(codes.max()) + 1)
 
 
 def _coefficients(rows: Rows, clusters: Tensor) -> Accuracy:
-    weights = rows.frequencies[:, None]
+    """Rows and clusters lie along the last axis."""
+    weights = rows.frequencies
+    x = rows.subjects.x.T
     strata = rows.subjects.stratum_codes
-    means = _sums(weights * rows.subjects.x, strata) / _sums(weights, strata)
-    x = rows.subjects.x - means[strata]
-    x = x / total((weights * x.square()).T).sqrt().clamp(min=1e-150)
-    inverse = torch.linalg.pinv(matmul(x.T, weights * x), hermitian=True)
-    loadings = matmul(x, inverse)
+    means = _sums(weights * x, strata) / _sums(weights, strata)
+    x = x - (means if rows.subjects.strata is None else means[:, strata])
+    weighted = weights * x
+    gram = matmul(weighted, x.T)
+    scale = gram.diagonal().sqrt().clamp(min=1e-150)
+    scales = scale * scale[:, None]
+    inverse = torch.linalg.pinv(gram / scales, hermitian=True) / scales
 
-    # A loading's sum of squares splits into a part between clusters and a part within them.
+    # The sum of squares of the a_ij splits into a part between clusters and a part within them.
     sizes = _sums(weights, clusters)
-    cluster_loadings = _sums(weights * loadings, clusters)
+    cluster_x = _sums(weighted, clusters)
+    cluster_loadings = inverse @ cluster_x
+    squares = _sums((inverse @ x).square_().mul_(weights), clusters)
     between = cluster_loadings.square() / sizes
-    within = (_sums(weights * loadings.square(), clusters) - between).clamp(min=0)
+    within = (squares - between).clamp(min=0)
     # A row's part grows with the square of its weight. So would a cluster's with its size if its
     # rows were all alike, and with the size itself if they were independent; take the middle.
     power = 1.0 if len(sizes) == len(rows) else 0.5
     between = between * (sizes / sizes.mean()) ** power
-    variance = total((between + within).T).clamp(min=1e-300)
+    variance = total(between + within).clamp(min=1e-300)[:, None]
     shares = (between + within) / variance
 
     # The fit absorbs a cluster's mean residual by the leverage of its mean row.
-    leverage = (_sums(weights * x, clusters) * cluster_loadings).sum(1, keepdim=True) / sizes
-    leverage = leverage + sizes / total(sizes.T)
+    leverage = (cluster_x * cluster_loadings).sum(0) / sizes + sizes / total(sizes)
     absorbed = (between / variance * leverage).maximum(shares.square())
-    return _accuracy(total(absorbed.T), total(shares.square().T))
+    return _accuracy(total(absorbed), total(shares.square()))
 
 
 def _baselines(weights: Tensor, clusters: Tensor, strata: Tensor) -> Accuracy:
