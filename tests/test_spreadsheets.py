@@ -100,7 +100,7 @@ def test_empty_rows_in_other_layouts():
         (lambda: intervals.from_durations(df["day"], df["found"])[:2], [[1, INF], [4, 4]]),
         (lambda: intervals.from_current_status(df["day"], df["found"])[:2], [[1, INF], [0, 4]]),
         (lambda: intervals.from_dates(*dates), [[2, INF], [8, 10]]),
-        (lambda: intervals.from_text(["<2", "", "3"]), [[0, 2], [3, 3]]),
+        (lambda: intervals.from_text(iter(["<2", "", "3"])), [[0, 2], [3, 3]]),
     ]:
         with pytest.warns(UserWarning, match="empty row"):
             assert convert().to_numpy().tolist() == expected

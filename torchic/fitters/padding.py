@@ -9,7 +9,7 @@ import torch
 
 from torchic.errors import listing, warn
 from torchic.fitters import text
-from torchic.fitters.containers import as_series
+from torchic.fitters.containers import as_frame, as_series
 
 
 def blank_cells(values: pd.Series) -> np.ndarray:
@@ -41,16 +41,23 @@ def loose_without_empty_rows(**given: Any) -> list[Any]:
     One that is None, or of another length than the first, is passed through: it may be a single
     value, or a prediction that has already left those rows out.
     """
-    series = {name: as_series(values, name) for name, values in given.items() if values is not None}
-    if not series:
-        return list(given.values())
-    index = next(iter(series.values())).index
-    aligned = {name: values for name, values in series.items() if len(values) == len(index)}
-    keep = _filled_rows(list(aligned.values()), index)
-    if not keep.all():
-        for name, values in aligned.items():
-            is_tensor = isinstance(given[name], torch.Tensor)  # which keeps its precision
-            given[name] = given[name][torch.from_numpy(keep)] if is_tensor else values[keep]
+    first = next(iter(given))
+    leading = as_series(given[first], first)
+    read = {first: leading}
+    if blank_cells(leading).any():
+        for name, values in given.items():
+            if name != first and values is not None:
+                is_table = hasattr(type(values), "columns")
+                read[name] = as_frame(values) if is_table else as_series(values, name)
+    aligned = [name for name, values in read.items() if len(values) == len(leading)]
+    table = [values for name in aligned for _, values in pd.DataFrame(read[name]).items()]
+    keep = _filled_rows(table, leading.index)
+    for name, values in read.items():
+        is_cut = name in aligned and not keep.all()
+        if not isinstance(given[name], torch.Tensor):  # it may be an iterator, and now spent
+            given[name] = values[keep] if is_cut else values
+        elif is_cut:  # a tensor keeps its precision
+            given[name] = given[name][torch.from_numpy(keep)]
     return list(given.values())
 
 
