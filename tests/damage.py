@@ -59,10 +59,10 @@ def places(value, path=()):
         yield from places(part, (*path, key))
 
 
-def change(good, rng, replacement):
+def change(good, rng, replacement, spared=()):
     """A well-formed archive in which one part is replaced by ``replacement(part)``."""
     content = torch.load(io.BytesIO(good))
-    paths = list(places(content))
+    paths = [path for path in places(content) if path != spared]
     while True:
         *way, last = paths[rng.integers(len(paths))]
         parent = content
@@ -115,7 +115,7 @@ def huge_size(good, rng):
             return [nested]
         return [10**10, 2**70, -(10**10)] if type(part) is int else []
 
-    return change(good, rng, huge)
+    return change(good, rng, huge, spared=("plan", "seed"))  # a huge seed is a valid one
 
 
 BYTES = [flip_bit, flip_in_directory, overwrite, truncate, splice]

@@ -167,6 +167,14 @@ def test_a_new_file_follows_the_umask(tmp_path):
     assert (tmp_path / "fit").stat().st_mode == (tmp_path / "other").stat().st_mode
 
 
+@pytest.mark.parametrize("change", [{"seed": -1}, {"n_samples": 21}])
+def test_a_bootstrap_must_agree_with_its_plan(change, tmp_path):
+    content = torch.load(UNUSUAL.with_name("format_1") / "parametric.torchic")
+    torch.save(content | {"plan": content["plan"] | change}, tmp_path / "fit")
+    with pytest.raises(DataError, match="damaged"):
+        torchic.load(tmp_path / "fit")
+
+
 def test_a_missing_plugin_is_named(tmp_path):
     content = torch.load(UNUSUAL.with_name("format_1") / "parametric.torchic")
     content["model"]["options"]["dist"] = "unheard_of"

@@ -136,10 +136,10 @@ def _check_inference(state: FitState) -> None:
         require((state.draws is None) == (state.plan is None), "draws")
     require(isinstance(state.robust, bool), "robust")
     require(isinstance(state.failures, int) and state.failures >= 0, "failures")
-    if state.draws is not None:
-        require(_is_tensor(state.draws, (len(state.draws), size)), "draws")
-    if state.plan is not None:
-        require(state.failures <= state.plan.n_samples < 2**31, "plan")
+    if (plan := state.plan) is not None:
+        require(state.failures <= plan.n_samples < 2**31 and plan.seed >= 0, "plan")
+        n_draws = plan.n_samples - state.failures
+        require(state.draws is None or _is_tensor(state.draws, (n_draws, size)), "draws")
 
 
 def _check_notes(state: FitState) -> None:
