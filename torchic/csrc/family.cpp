@@ -33,6 +33,15 @@ TORCHIC_INLINE Jet<T, 2> on_scale(Link scale, const Tail<T>& tail) {
   return select(tiny, direct + exp(direct) * 0.5, log(-select(tail.side > 0.0, direct, other)));
 }
 
+// Where LogGamma holds w back, log(-log S) is q w - 2 log q to the last bit, for q > 0.
+template <class T>
+TORCHIC_INLINE Jet<T, 2> with_far_hazards(const Jet<T, 2>& level, T w, double q) {
+  const auto far = w * q > 300.0;
+  if (!any(far)) return level;
+  const Jet<T, 2> shape = Jet<T, 2>::variable(splat<T>(q), 1);
+  return select(far, Jet<T, 2>::variable(w, 0) * shape - log(shape) * 2.0, level);
+}
+
 // The tail and the density of a W whose distribution function is a link's G.
 template <class G, class T>
 TORCHIC_INLINE void link_variable(T w, Tail<T>& tail, Jet<T, 2>& log_density) {
@@ -74,6 +83,9 @@ void evaluate_family(Family family, Link scale, double q, const double* w, int64
         link_variable<HazardsLink>(load<T>(w + i), tail, density);
       }
       if (level) level->set(i, on_scale(scale, tail));
+      if (level && gamma && q > 0 && scale == Link::kHazards) {
+        level->set(i, with_far_hazards(level->get<T>(i), load<T>(w + i), q));
+      }
       if (log_density) log_density->set(i, density);
     }
   });

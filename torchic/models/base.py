@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
@@ -121,14 +120,7 @@ class SurvivalModel(nn.Module):
         check_weights(weights, rows.names)
         with torch.no_grad():
             problem = self._problem(replace(rows, weights=weights.mean(0)))
-            batch = problem.replicate(weights, problem.solve(None, None, backend), backend)
-            # A fit that leaves out a far outlier needs covariates standardised without it.
-            for b in (~batch.converged).nonzero()[:, 0].tolist():
-                if problem.standard.misfits(weights[b]):
-                    with suppress(DataError):
-                        own = self._problem(replace(rows, weights=weights[b]))
-                        batch.put(b, own.batch(own.solve(None, None, backend)))
-            return batch
+            return problem.replicate(weights, problem.solve(None, None, backend), backend)
 
     def log_survival(
         self,

@@ -10,8 +10,11 @@ from torch.nn.functional import pad
 from torchic.ops.arrow import floored_inverse, newton_proposal, ridged_solve
 from torchic.ops.lockstep import Objective, Proposal, maximise
 from torchic.ops.native import matmul
-from torchic.ops.outcome import CONVERGED, Outcome
+from torchic.ops.outcome import CONVERGED, STALLED, Outcome
 from torchic.ops.pairs import BOUNDED, SELECTION, UNBOUNDED, Pairs, PairSums
+
+# A standardised covariate beyond this is in other units than the rest of its column.
+FAR_OUT = 100.0
 
 
 class PairObjective(Objective):
@@ -69,6 +72,34 @@ class PairObjective(Objective):
         return -matmul(design[:, self.columns].T * weights, by_row)
 
 
+class InBasis(Objective):
+    """A pair objective at the points ``basis`` @ u, with steps measured in u."""
+
+    def __init__(self, objective: PairObjective, basis: Tensor) -> None:
+        self.objective = objective
+        self.basis = basis
+
+    def propose(self, point: Tensor, effort: int) -> Proposal:
+        value, hessian, scores = self.objective.expand(self.basis @ point[0])
+        gradient = matmul(self.objective.pairs.weights[None], scores) @ self.basis / 2
+        step = ridged_solve((self.basis.T @ hessian @ self.basis)[None], gradient)
+        return newton_proposal(value[None], point, gradient, step)
+
+
+def _fit_selection(
+    selection: PairObjective, start: Tensor, weight: Tensor
+) -> tuple[Tensor, Outcome]:
+    """Rows too far out to bear on the coefficients still bear on gamma, and may set its scale."""
+    z = selection.pairs.design[:, 1:]
+    if z.abs().max() > FAR_OUT:
+        _, spreads, axes = torch.linalg.svd((z - z.mean(0)) / len(z) ** 0.5, full_matrices=False)
+        basis = torch.block_diag(z.new_ones(1, 1), axes.T / spreads)
+        point, outcome = maximise(InBasis(selection, basis), start, weight)
+        if outcome.status != STALLED:
+            return point @ basis.T, outcome
+    return maximise(selection, start, weight)
+
+
 class HellerFit(NamedTuple):
     coef: Tensor
     gamma: Tensor | None  # None where every candidate pair is ordered
@@ -112,16 +143,19 @@ def fit_heller(
     """Solves (7), then (8), for covariates of unit variance."""
     p, weight = pairs.design.shape[1] - 1, pairs.weights.new_tensor([ordered])
     gamma, selection = None, PairObjective(pairs, SELECTION)
+    unfinished = torch.tensor([False])
     if candidates - ordered > 1e-13 * candidates:
         # Some of gamma may run off, where a kind of pair is always ordered; pi is then simply 1.
         start = pad(weight.new_tensor([[math.log(ordered / (candidates - ordered))]]), (0, p))
-        gamma = maximise(selection, start, weight)[0][0]
+        (gamma,), selection_outcome = _fit_selection(selection, start, weight)
+        unfinished = selection_outcome.status == STALLED
     objective = PairObjective(pairs, UNBOUNDED, gamma)
     point, outcome = maximise(objective, weight.new_zeros(1, p), weight)
     if finite_follow_up:
         bounded = PairObjective(pairs, BOUNDED, gamma)
         if root := _finite_root(bounded, point[0], weight):
             objective, (point, outcome) = bounded, root
+    outcome = outcome._replace(status=outcome.status.masked_fill(unfinished, STALLED))
 
     # The covariance U^-1 V U^-T over (beta, gamma) is the sum of squares of these influences.
     _, hessian, scores = objective.expand(point[0])

@@ -1,6 +1,7 @@
 """Fits of the pairwise Cox model: the coefficients from pairs, then the baseline given them."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -10,14 +11,27 @@ from tqdm.auto import tqdm
 from torchic.errors import DataError
 from torchic.models.heller import HellerFit, count_pairs, fit_heller
 from torchic.models.problem import Solution, weakest
+from torchic.models.standardise import Standardised
 from torchic.models.step_problem import TurnbullProblem
 from torchic.ops.links import HAZARDS
 from torchic.ops.native import matmul
 from torchic.ops.outcome import CONVERGED, STALLED, Outcome
 from torchic.ops.pairs import Pairs, check_size
-from torchic.ops.steps import StepData
+from torchic.ops.steps import StepData, StepFits
 from torchic.ops.turnbull import stratified_intervals
 from torchic.rows import Rows
+
+# A linear predictor beyond this gives a probability of 0 or 1, as any further one would.
+SATURATED = 60.0
+
+
+def _fit_baseline(data: StepData, weights: Tensor) -> StepFits:
+    """The solver starts from the highest score, so a far one is first drawn in."""
+    fits = data.fit(weights[None])
+    if fits.outcome.status == CONVERGED or data.offset is None:
+        return fits
+    drawn_in = replace(data, offset=data.offset.clamp(-SATURATED, SATURATED))
+    return data.fit(weights[None], start=drawn_in.fit(weights[None]))
 
 
 class Details(NamedTuple):
@@ -75,7 +89,7 @@ class PairwiseProblem(TurnbullProblem):
             z[:, :0],
             eta,
         )
-        baseline = data.fit(weights[None])
+        baseline = _fit_baseline(data, weights)
         status = found.outcome.status.where(
             found.outcome.status != CONVERGED, baseline.outcome.status
         )
@@ -84,7 +98,7 @@ class PairwiseProblem(TurnbullProblem):
         )
         return Details(found, baseline.levels[0], candidates, ordered), outcome
 
-    def solve(self, weights: Tensor | None, start: Solution | None, backend: str) -> Solution:
+    def attempt(self, weights: Tensor | None, start: Solution | None, backend: str) -> Solution:
         self.is_native(backend)
         hidden = weights is not None
         weights, centre, total = self.weighting(weights)
@@ -107,6 +121,12 @@ class PairwiseProblem(TurnbullProblem):
         coef = torch.stack([one.heller.coef for one in details])
         margin = self.margin(weakest(information), total)
         return Solution(outcome, coef, centre, information, margin, details)
+
+    def moved(self, solution: Solution, source: Standardised, backend: str) -> Solution:
+        shift = float(solution.gamma @ self.standard.origin_in(source))
+        (one,) = solution.details
+        heller = one.heller._replace(log_beta2=one.heller.log_beta2 + shift)
+        return replace(solution, details=(one._replace(heller=heller, levels=one.levels + shift),))
 
     def levels(self, solution: Solution) -> Tensor:
         return torch.stack([one.levels for one in solution.details])

@@ -61,10 +61,12 @@ class ParametricObjective(Objective):
             linked(family, self.link, eta if offset is None else eta + offset), self.rows
         )
 
+    def row_values(self, point: Tensor) -> Tensor:
+        """Each row's log-likelihood, [B, n]."""
+        return self._terms(self._per_row(point)[0])
+
     def value(self, point: Tensor) -> Tensor:
-        return (
-            self.weights * self._terms(self._per_row(point)[0]).where(self.weights > 0, 0.0)
-        ).sum(1)
+        return (self.weights * self.row_values(point).where(self.weights > 0, 0.0)).sum(1)
 
     def scores(self, point: Tensor) -> tuple[Tensor, Tensor]:
         """Each row's gradient in its baseline parameters [B, n, k], and in gamma [B, n, p]."""

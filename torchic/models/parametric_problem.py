@@ -1,308 +1,128 @@
-"""Fits of the parametric models."""
+"""Parametric fits that other fits keep honest.
 
-import math
+Most parametric likelihoods are not concave, so where Newton's method ends proves little. A concave
+model on the same covariates shows separation, and the families nested in this one give a floor.
+"""
+
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from torchic.distributions import Exponential, Lifetime
-from torchic.distributions.log_gamma import LogGammaFamily
-from torchic.errors import DataError, listing
-from torchic.models.parametric_objective import ParametricObjective, link_sign
-from torchic.models.parametric_start import TimeScale, candidate_starts, kernel_starts, thinned
-from torchic.models.problem import FLAT, SINGULAR, Problem, Solution, unidentifiable, weakest
-from torchic.models.results import BatchFit
+from torchic.distributions import Exponential, Lifetime, LogLogistic, Weibull
+from torchic.errors import listing
+from torchic.models.parametric_checks import kinds_of_censoring
+from torchic.models.parametric_newton import LINK_CODES, NewtonProblem, absorbs_shifts
+from torchic.models.parametric_start import embedded, nested_families
+from torchic.models.problem import Problem
+from torchic.models.rescaling import Fit
+from torchic.models.solution import Solution, better
 from torchic.models.standardise import Standardised
-from torchic.ops.arrow import Arrow, floored_inverse
-from torchic.ops.links import LINKS
-from torchic.ops.lockstep import maximise
-from torchic.ops.native import dense, kernels
-from torchic.ops.outcome import CONVERGED, Outcome
-from torchic.ops.segments import segment_sum
 from torchic.rows import Rows
 
-LINK_CODES = {"ph": 1, "po": 2, "aft": 3}
+__all__ = ["LINK_CODES", "ParametricProblem", "absorbs_shifts"]
 
 
-def absorbs_shifts(family: type[Lifetime], link: str) -> bool:
-    """Whether adding a constant to eta is known to keep the baseline in its family."""
-    own = vars(family)
-    return "_kernel_code" in own and (link == "aft" or own.get("_link") is LINKS[link])
+class ParametricProblem(NewtonProblem):
+    def _prepare(self, rows: Rows, standard: Standardised) -> None:
+        super()._prepare(rows, standard)
+        vars(self).pop("witness", None)
 
-
-class Estimate(NamedTuple):
-    point: Tensor  # [B, strata * k + p]
-    hessian: Arrow  # negative
-    outcome: Outcome
-
-
-class ParametricProblem(Problem):
-    def __init__(
-        self,
-        rows: Rows,
-        n_strata: int,
-        family: type[Lifetime],
-        link: str,
-        standard: Standardised | None = None,
-    ) -> None:
-        self.family, self.link, self.k = family, link, len(family.arg_constraints)
-        if standard is None:
-            self._check_identifiable(rows, n_strata)
-        super().__init__(rows, n_strata, standard)
-        self.sign, self.scale = link_sign(link), TimeScale.of(rows, link)
-        self.scaled = replace(rows, subjects=replace(rows.subjects, x=self.standard.z))
-        # A subclass of a built-in family may have changed its formulas, so it gets no kernel.
-        self.kernel_code: int | None = vars(family).get("_kernel_code")
-        matrix = vars(family).get("_from_kernel", torch.eye(self.k).tolist())
-        self.to_family = rows.left.new_tensor(matrix)
-        self.fixed_units = rows.left.new_ones(self.k)
-        self.cells_per_row = (self.k + 2) * (100 if issubclass(family, LogGammaFamily) else 4)
-        needs_witness = len(self.transform) and not absorbs_shifts(family, link)
-        self.witness = self._separation_witness() if needs_witness else None
-
-    def _separation_witness(self) -> "ParametricProblem":
+    @cached_property
+    def witness(self) -> NewtonProblem:
         """A problem with no maximum exactly where covariates separate the kinds of censoring.
 
         A family that the link does not preserve cannot follow the mean subject off to infinity.
         Under separation it stops at a finite coefficient that reflects its shape, not the data.
         """
-        rows, one = self.rows, torch.ones_like(self.rows.left)
-        alive = (rows.left > (0 if rows.entry is None else rows.entry)) | (rows.left == rows.right)
-        left, right = one * alive, (one + alive).where(rows.right < math.inf, math.inf)
-        rows = Rows(
-            left, right, replace(rows.subjects, offset=None), rows.weights, None, rows.names
-        )
-        return ParametricProblem(rows, self.n_strata, Exponential, "ph", self.standard)
-
-    def _check_identifiable(self, rows: Rows, n_strata: int) -> None:
-        if rows.subjects.strata is not None:
-            empty = segment_sum(rows.frequencies, rows.subjects.strata, n_strata) == 0
-            if empty.any():
-                labels = [rows.names.stratum(code) for code in empty.nonzero()[:, 0].tolist()]
-                raise DataError(
-                    f"The strata {listing(labels)} have no rows; number them without gaps."
-                )
-        latest, earliest = float(rows.left.max()), float(rows.right.min())
-        if earliest == math.inf:
-            raise unidentifiable("no row has an event")
-        if latest == 0:
-            raise unidentifiable("every row is left-censored")
-        if latest <= earliest and (self.k > 1 or len(rows) == 1) and rows.subjects.offset is None:
-            raise unidentifiable("one time lies in, or at the end of, every row's interval")
-
-    def is_native(self, backend: str) -> bool:
-        if backend == "native" and self.kernel_code is None:
-            raise ValueError(f"{self.family.__name__} has no C++ kernel; use backend='torch'.")
-        return super().is_native(backend) and self.kernel_code is not None
-
-    def units(self, point: Tensor) -> Tensor:
-        """What counts as a large change in each parameter, as in csrc/parametric_fit.cpp."""
-        p = self.standard.z.shape[1]
-        baseline, coef = point.split([self.n_strata * self.k, p], 1)
-        own, coef = (
-            self.fixed_units.expand(len(point), self.n_strata, self.k),
-            torch.ones_like(coef),
-        )
-        if self.kernel_code is not None and self.k > 1:
-            log_sigma = baseline.reshape(own.shape).narrow(2, 1, 1)
-            own = torch.cat([log_sigma.exp(), own.narrow(2, 1, self.k - 1)], 2)
-            coef = coef * log_sigma.mean(1).exp() if self.link == "aft" else coef
-        return torch.cat([own.flatten(1), coef], 1)
-
-    def objective(self, rows: Rows, weights: Tensor | None, centre: Tensor) -> ParametricObjective:
-        weights = rows.frequencies.expand(len(centre), -1) if weights is None else weights
-        fixed = self.family, self.link, self.to_family, rows, self.n_strata
-        return ParametricObjective(*fixed, weights, centre, self.units)
-
-    def run_kernel(
-        self,
-        rows: Rows,
-        weights: Tensor | None,
-        centre: Tensor,
-        start: Tensor,
-        iterate: bool = True,
-    ) -> Any:
-        offset = rows.subjects.offset
-        return kernels.fit_parametric(
-            *map(dense, (rows.left, rows.right, rows.entry, rows.subjects.strata)),
-            self.n_strata,
-            *map(
-                dense,
-                (rows.subjects.x, centre, None if offset is None else self.sign * offset, weights),
-            ),
-            self.kernel_code,
-            LINK_CODES[self.link],
-            1e-5 * min(self.scale.spread, 1),
-            dense(start),
-            iterate,
-        )
-
-    def _maximise(
-        self, rows: Rows, weights: Tensor | None, centre: Tensor, start: Tensor, backend: str
-    ) -> Estimate:
-        if self.is_native(backend):
-            point, _, *hessian, table = self.run_kernel(rows, weights, centre, start)
-            return Estimate(point, Arrow(*hessian), Outcome.from_table(table))
-        objective = self.objective(rows, weights, centre)
-        point, outcome = maximise(objective, start, objective.weights.sum(1))
-        return Estimate(point, objective.expand(point)[2], outcome)
-
-    def _points(self, baselines: Tensor) -> Tensor:
-        return torch.nn.functional.pad(
-            baselines.repeat(1, self.n_strata), (0, self.standard.z.shape[1])
-        )
-
-    def starts(self) -> Tensor:
-        """[c, P], with the same baseline in every stratum and no covariate effect."""
-        if self.kernel_code is not None:
-            return self._points(self.to_family.new_tensor(kernel_starts(self.family, self.scale)))
-        sample = thinned(self.scaled, 300)
-        points = self._points(candidate_starts(self.family, self.scale).to(self.to_family))
-        centre = points.new_zeros(len(points), self.standard.z.shape[1])
-        values = (
-            self.objective(sample, None, centre)
-            .value(points)
-            .nan_to_num(-math.inf, neginf=-math.inf)
-        )
-        if values.max() == -math.inf:
-            raise DataError(
-                f"{self.family.__name__} gives these rows no finite likelihood at any start."
-            )
-        best = points[values.argmax()][None]
-        scores = self.objective(sample, None, centre[:1]).scores(best)[0][0]
-        is_real = best.new_tensor(
-            [
-                a == b
-                for a, b in zip(
-                    self.family.arg_constraints, self.family.unconstrained_names(), strict=True
-                )
-            ]
-        )
-        self.fixed_units = (scores.square().mean(0).rsqrt() ** is_real).nan_to_num(1, 1)
-        return best
-
-    def _best_of(self, rows: Rows, starts: Tensor, backend: str) -> Estimate:
-        weights = None if rows.weights is None else rows.weights.expand(len(starts), -1)
-        centre = starts.new_zeros(len(starts), rows.subjects.x.shape[1])
-        found = self._maximise(rows, weights, centre, starts, backend)
-        # Among values that are equal up to rounding, a true maximum wins.
-        value = found.outcome.log_likelihood.nan_to_num(-math.inf) + 1e-7 * (
-            found.outcome.status == CONVERGED
-        )
-        best = int(value.argmax())
-        pick = slice(best, best + 1)
-        hessian, outcome = (
-            Arrow(*(a[pick] for a in found.hessian)),
-            Outcome(*(a[pick] for a in found.outcome)),
-        )
-        return Estimate(found.point[pick], hessian, outcome)
-
-    def _first_fit(self, backend: str) -> Estimate:
-        """With the rows' own weights. A pilot fit to some of many rows saves passes over all."""
-        starts = self.starts()
-        size = 10_000 if len(starts) == 1 else 1_500
-        if len(self.rows) > 5 * size:
-            pilot = self._best_of(thinned(self.scaled, size), starts, backend)
-            if pilot.outcome.status == CONVERGED:
-                found = self._best_of(self.scaled, pilot.point, backend)
-                if found.outcome.status == CONVERGED:
-                    return found
-        return self._best_of(self.scaled, starts, backend)
+        rows = kinds_of_censoring(self.rows)
+        witness = NewtonProblem(rows, self.n_strata, Exponential, "ph", self.standard)
+        witness.recentres = False
+        return witness
 
     def solve(self, weights: Tensor | None, start: Solution | None, backend: str) -> Solution:
-        solution = self._solve(weights, start, backend)
-        if self.witness is None:
+        solution = super().solve(weights, start, backend)
+        if self.absorbs_shifts or len(self.transform) == 0:
             return solution
-        separated = ~self.witness.solve(weights, None, backend).converged
+        separated = ~self.witness.has_maximum(weights, backend)
         return replace(solution, margin=solution.margin.masked_fill(separated, 0))
 
-    def _solve(self, weights: Tensor | None, start: Solution | None, backend: str) -> Solution:
-        own_weights = weights is None
-        weights, centre, total = self.weighting(weights)
-        if own_weights:
-            found = self._first_fit(backend)
-        else:
-            point = self.starts()[:1] if start is None else start.details.point
-            found = self._maximise(
-                self.scaled, weights, centre, point.expand(len(centre), -1), backend
-            )
-        solution = self._assess(found, centre, total)
-        # On a curved ridge the Hessian is singular only at the top, a step past where it was taken.
-        if self.is_native(backend) and (solution.converged & (solution.margin < 1e5)).any():
-            hessian = Arrow(*self.run_kernel(self.scaled, weights, centre, found.point, False)[2:5])
-            solution = self._assess(found._replace(hessian=hessian), centre, total)
-        return solution
+    def explain(self, solution: Solution) -> list[str]:
+        causes = super().explain(solution)
+        if len(self.transform) == 0:
+            return causes
+        evidence = self.witness.solve(None, None, "auto")
+        return causes if evidence.converged else self.witness.explain(evidence)
 
-    def _standard_hessian(self, found: Estimate, total: Tensor) -> Arrow:
-        """Per unit of weight, in ``units``."""
-        return found.hessian.in_units(self.units(found.point) * total[:, None].rsqrt())
+    def causes(self, solution: Solution, suspects: Sequence[str] = ()) -> list[str]:
+        # As sigma or q runs to a limit, the information on the coefficients goes with it. Unless
+        # the witness fails too, they are not to blame.
+        follows_baseline = self.link == "aft" or self.k > 2
+        if follows_baseline and self.witness.has_maximum(None, "auto"):
+            return [self.baseline_cause(solution)]
+        return super().causes(solution, suspects)
 
-    def _assess(self, found: Estimate, centre: Tensor, total: Tensor) -> Solution:
-        hessian = self._standard_hessian(found, total)
-        information = hessian.schur(
-            floored_inverse(hessian.blocks, 1e-4 * SINGULAR) @ hessian.cross
+    def is_sure(self, solution: Solution) -> bool:
+        return super().is_sure(solution) and solution.details.unanimous
+
+    def may_do_better_alone(self, solution: Solution, b: int, weights: Tensor) -> bool:
+        several_maxima = self.k > 2 or self.rows.entry is not None
+        return several_maxima or super().may_do_better_alone(solution, b, weights)
+
+    def retry(self, solution: Solution, backend: str) -> Fit:
+        fit = super().retry(solution, backend)
+        inner = nested_families(self.family)
+        if not inner:
+            return fit
+        problem = self.in_units(fit.problem.standard)
+        starts = torch.cat([problem._nested_start(family, backend) for family in inner])
+        found = problem.from_points(starts, backend)
+        if fit.causes and self.absorbs_shifts and fit.problem is not self:
+            found = found.rejected()  # the informative rows have no maximum; far ones can fake one
+        return Fit(problem, better(fit.solution, found), fit.causes)
+
+    def _nested_start(self, family: type[Lifetime], backend: str) -> Tensor:
+        """[1, P]: the fit of a family that this one holds, as a point of this one."""
+        inner = ParametricProblem(self.rows, self.n_strata, family, self.link, self.standard)
+        solution = Problem.solve(inner, None, None, backend)
+        point = inner.in_units(self.standard).point_from(solution, inner.standard)
+        baselines, gamma = solution.details.hessian.split(point)
+        return torch.cat([embedded(baselines[0], family).reshape(1, -1), gamma], 1)
+
+    def _tail_start(self, rest: Fit, backend: str) -> Tensor:
+        """[1, P]: the fit to ``rest`` whose level is a line in log time, as in a far tail."""
+        straight = Weibull if self.link == "ph" else LogLogistic
+        near = rest.problem
+        line = NewtonProblem(near.rows, self.n_strata, straight, self.link, near.standard)
+        solution = line.attempt(None, None, backend)
+        shift = solution.gamma @ self.standard.origin_in(near.standard)
+        like = self.kernel_baselines(rest.solution)
+        baselines = line.anchors(solution).shifted(shift).met_by(self.family, like)
+        return torch.cat([baselines.reshape(1, -1), solution.gamma], 1)
+
+    def off_centre(self, first: Fit, rest: Fit, backend: str) -> Fit:
+        """The family is that of the mean subject, so the centre is part of the model."""
+        informative = rest.problem.standard
+        home = self.in_units(informative.centred_at(self.standard.mean))
+        starts = [
+            home.starts(),
+            home.point_from(first.solution, self.standard),
+            home.point_from(rest.solution, informative),
+        ]
+        if self.kernel_code is not None:
+            starts.append(home._tail_start(rest, backend))
+        solution = home.from_points(torch.cat(starts), backend)
+        if not rest.solution.converged:
+            return Fit(home, solution, rest.causes or rest.problem.causes(rest.solution))
+        distance = home.standard.origin_in(informative)
+        if distance.norm() < 3:
+            return Fit(home, solution)
+        names = listing(informative.culprits(distance[:, None]), 10)
+        cause = (
+            f"the data cannot identify the {self.family.__name__} baseline at the mean of {names}, "
+            "which lies far outside the rows that carry information (take logs of the covariate, "
+            "or use link='aft' or a semi-parametric model)"
         )
-        margin = self.margin(weakest(information).minimum(weakest(hessian.blocks).amin(1)), total)
-        if self.kernel_code is not None:  # a scale that overflows is no estimate
-            margin = margin.where(hessian.split(found.point)[0].abs().amax((1, 2)) < 300, 0.0)
-        return Solution(
-            found.outcome, hessian.split(found.point)[1], centre, information, margin, found
-        )
-
-    def baselines(self, solution: Solution) -> Tensor:
-        """[B, strata, k]: the family's unconstrained parameters."""
-        return solution.details.hessian.split(solution.details.point)[0] @ self.to_family.T
-
-    def batch(self, solution: Solution) -> BatchFit:
-        return BatchFit(**self.batch_fields(solution, baseline=self.baselines(solution)))
-
-    def causes(self, solution: Solution) -> list[str]:
-        hessian = self._standard_hessian(solution.details, self.weighting(None)[2])
-        flat = weakest(hessian.blocks[0]) < FLAT
-        causes = super().causes(solution)
-        if self.witness is not None:
-            causes = Problem.causes(self.witness, self.witness.solve(None, None, "auto")) or causes
-        if flat.any() or not causes:
-            labels = [self.rows.names.stratum(code) for code in flat.nonzero()[:, 0].tolist()]
-            where = f" in the strata {listing(labels)}" if self.n_strata > 1 and labels else ""
-            causes.append(
-                f"the data cannot identify the {self.family.__name__} baseline{where}: the "
-                "likelihood is flat in its parameters, or keeps rising toward a limit (try a "
-                "simpler family)"
-            )
-        return causes
-
-    def _to_parameters(self, values: Tensor) -> Tensor:
-        """From the solver's order and coordinates to the model's, along the last axis."""
-        baseline, gamma = values.split([self.n_strata * self.k, len(self.transform)], -1)
-        baseline = baseline.reshape(len(values), self.n_strata, self.k) @ self.to_family.T
-        return torch.cat([gamma @ self.transform.T, baseline.flatten(1)], -1)
-
-    def _solver_covariance(self, solution: Solution) -> Tensor:
-        total = self.weighting(None)[2]
-        hessian, floor = self._standard_hessian(solution.details, total), 1e-4 * SINGULAR
-        blocks = floored_inverse(hessian.blocks[0], floor)
-        p = len(self.transform)
-        response = torch.cat([-(blocks @ hessian.cross[0]).flatten(0, 1), torch.eye(p).to(blocks)])
-        covariance = response @ floored_inverse(solution.information[0], floor) @ response.T
-        at = torch.arange(self.n_strata * self.k, device=blocks.device).view(-1, self.k)
-        covariance[at[:, :, None], at[:, None, :]] += blocks
-        units = self.units(solution.details.point)
-        return covariance * units * units.T / total
-
-    def covariance(self, solution: Solution) -> Tensor:
-        return self._to_parameters(self._to_parameters(self._solver_covariance(solution)).T)
-
-    def influence(self, solution: Solution) -> Tensor:
-        own, coef = self.objective(self.scaled, None, solution.centre).scores(
-            solution.details.point
-        )
-        inverse = self._to_parameters(self._solver_covariance(solution))
-        by_stratum = inverse[: self.n_strata * self.k].view(self.n_strata, self.k, -1)
-        strata = self.rows.subjects.strata
-        influence = coef[0] @ inverse[self.n_strata * self.k :]
-        for j in range(self.k):
-            influence += own[0, :, j, None] * by_stratum[0 if strata is None else strata, j]
-        return influence
+        return Fit(home, solution, [cause])

@@ -1,5 +1,7 @@
 """Covariates centred and decorrelated, so that no solver depends on their units."""
 
+import copy
+
 import torch
 from torch import Tensor
 
@@ -14,6 +16,12 @@ COLLINEAR = 1e-12
 # reach. So only this share of their variance counts: with less, the information would be too
 # ill-conditioned in the fits that they do decide.
 OUTLIERS_SHARE = 1e-5
+
+
+class RedundantColumns(DataError):
+    """Covariates whose coefficients the rows cannot tell apart."""
+
+    columns: list[str]
 
 
 def _with_outliers_drawn_in(x: Tensor, spread: Tensor) -> Tensor | None:
@@ -32,7 +40,10 @@ class Standardised:
     """
 
     def __init__(self, rows: Rows, n_strata: int = 1) -> None:
-        x, weights, self.names = rows.subjects.x, rows.weights, rows.names
+        self.x = x = rows.subjects.x
+        self.names = rows.names
+        self.has_outliers = False
+        weights = rows.weights
         if x.shape[1] == 0:
             self.z, self.mean = x, x.new_zeros(0)
             self.spread, self.transform, self.inverse = self.mean, x[:0], x[:0]
@@ -55,6 +66,7 @@ class Standardised:
         if rows.subjects.strata is not None:
             self._check_within(rows.subjects.strata, n_strata, shares)
         if (tamed := _with_outliers_drawn_in(x, self.spread)) is not None:
+            self.has_outliers = True
             self._whiten(centred, moments(tamed)[2] + OUTLIERS_SHARE * gram)
 
     def _whiten(self, centred: Tensor, gram: Tensor) -> None:
@@ -82,7 +94,9 @@ class Standardised:
         if bad.any():
             names = [self.names.column(j) for j in bad.nonzero()[:, 0].tolist()]
             subject = "The covariate {} is" if len(names) == 1 else "The covariates {} are"
-            raise DataError(f"{subject.format(listing(names, 10))} {problem}. {mend}")
+            error = RedundantColumns(f"{subject.format(listing(names, 10))} {problem}. {mend}")
+            error.columns = names
+            raise error
 
     def _involved(self, directions: Tensor) -> Tensor:
         """Which columns move, in units of their spread, along ``directions`` [p, d] of gamma."""
@@ -92,8 +106,19 @@ class Standardised:
     def culprits(self, directions: Tensor) -> list[str]:
         return [self.names.column(j) for j in self._involved(directions).nonzero()[:, 0].tolist()]
 
+    def centred_at(self, mean: Tensor) -> "Standardised":
+        """The same units about another origin [p]."""
+        moved = copy.copy(self)
+        moved.mean = mean
+        moved.z = matmul(self.x - mean, self.transform)
+        return moved
+
+    def origin_in(self, other: "Standardised") -> Tensor:
+        """Where z = 0 lies in the other's z, [p]."""
+        return (self.mean - other.mean) @ other.transform
+
     def misfits(self, weights: Tensor) -> bool:
-        """Whether z is far from unit covariance under ``weights`` [n]."""
+        """Whether z has far less than unit covariance under ``weights`` [n]."""
         centred = self.z - self.centres(weights[None])
         values = torch.linalg.eigvalsh((centred.T * weights) @ centred)
         return bool((values < 0.01 * weights.sum()).any())

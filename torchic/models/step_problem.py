@@ -1,10 +1,13 @@
 """Fits of the NPMLE and of the semi-parametric models."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
 from torchic.models.problem import SINGULAR, Problem, Solution, unidentifiable, weakest
 from torchic.models.results import StepBatchFit
+from torchic.models.standardise import Standardised
 from torchic.models.step_baseline import Steps
 from torchic.ops.arrow import floored_inverse
 from torchic.ops.links import IDENTITY, Link
@@ -24,6 +27,15 @@ class TurnbullProblem(Problem):
     def levels(self, solution: Solution) -> Tensor:
         """[B, m], on the scale of the model's link."""
         raise NotImplementedError
+
+    def row_values(self, solution: Solution) -> Tensor:
+        eta = matmul(self.standard.z, solution.gamma[0])
+        if self.rows.subjects.offset is not None:
+            eta = eta + self.sign * self.rows.subjects.offset
+        first = self.intervals.first.cpu()
+        last = self.intervals.last.cpu()
+        data = StepData(first, last, self.bounds.cpu(), len(self.intervals.upper), self.link, eta)
+        return data.terms(self.levels(solution)[0].cpu(), eta.cpu())[0].to(eta)
 
     def steps(self, solution: Solution) -> Steps:
         return Steps(
@@ -45,20 +57,25 @@ class StepProblem(TurnbullProblem):
         has_covariates, offset = rows.subjects.x.shape[1] > 0, rows.subjects.offset
         if has_covariates and bounds.diff().max() <= 1:
             raise unidentifiable("one time lies in every row's interval")
-        super().__init__(rows, n_strata)
         self.link, self.sign, self.intervals, self.bounds = link, link.sign, found, bounds
         self.offset_level = 0.0 if offset is None else float(link.sign * offset.median())
+        super().__init__(rows, n_strata)
+
+    def _prepare(self, rows: Rows, standard: Standardised) -> None:
+        super()._prepare(rows, standard)
+        offset = rows.subjects.offset
+        has_predictor = standard.z.shape[1] > 0 or offset is not None
         self.data = StepData(
-            found.first,
-            found.last,
-            bounds,
-            len(found.upper),
-            link if has_covariates or offset is not None else IDENTITY,
-            self.standard.z,
-            None if offset is None else link.sign * offset - self.offset_level,
+            self.intervals.first,
+            self.intervals.last,
+            self.bounds,
+            len(self.intervals.upper),
+            self.link if has_predictor else IDENTITY,
+            standard.z,
+            None if offset is None else self.sign * offset - self.offset_level,
         )
 
-    def solve(self, weights: Tensor | None, start: Solution | None, backend: str) -> Solution:
+    def attempt(self, weights: Tensor | None, start: Solution | None, backend: str) -> Solution:
         weights, centre, total = self.weighting(weights)
         fits = self.data.fit(
             weights, centre, start=None if start is None else start.details, backend=backend
@@ -66,6 +83,11 @@ class StepProblem(TurnbullProblem):
         information = fits.information / total[:, None, None]
         margin = self.margin(weakest(information), total)
         return Solution(fits.outcome, fits.coef, centre, information, margin, fits)
+
+    def moved(self, solution: Solution, source: Standardised, backend: str) -> Solution:
+        shift = solution.gamma @ self.standard.origin_in(source)
+        fits = solution.details
+        return replace(solution, details=fits._replace(levels=fits.levels + shift))
 
     def levels(self, solution: Solution) -> Tensor:
         levels = solution.details.levels
