@@ -2,8 +2,8 @@
 
 import warnings
 from collections.abc import Collection
-from pathlib import Path
 from sys import _getframe
+from types import FrameType
 
 __all__ = ["ConvergenceWarning", "DataError", "NotFittedError", "StatisticalWarning"]
 
@@ -25,11 +25,17 @@ class StatisticalWarning(UserWarning):
 
 
 def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:
-    """Warn at the first caller outside the package."""
-    package, frame, level = str(Path(__file__).parent), _getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
+    """Warn at the first caller outside this package, and outside torch's wrappers around it."""
+    frame = _getframe()
+    level = 1
+    while frame.f_back is not None and _package_of(frame) in ("torchic", "torch"):
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def _package_of(frame: FrameType) -> str:
+    return str(frame.f_globals.get("__name__")).partition(".")[0]
 
 
 def check_choice(option: str, value: object, choices: Collection[str]) -> None:

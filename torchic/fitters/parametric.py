@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchic.errors import DataError
 from torchic.fitters.frames import curve_frame
-from torchic.fitters.regression import Regression
+from torchic.fitters.likelihood import LikelihoodRegression
 from torchic.inference import delta
 from torchic.models import BatchFit, Parametric
 from torchic.rows import Subjects
@@ -18,7 +18,7 @@ from torchic.rows import Subjects
 MAX_DEFAULT_TIMES = 1000
 
 
-class ParametricFitter(Regression):
+class ParametricFitter(LikelihoodRegression):
     """A baseline ``dist`` under the link "ph", "po" or "aft".
 
     After the coefficients, ``params_`` holds the mean subject's distribution, with logs for its
@@ -108,6 +108,9 @@ class ParametricFitter(Regression):
         return delta.survival_limits(
             self.model_, self._covariance, subjects, torch.from_numpy(times)[None], self._z
         )
+
+    def _percentile_limits(self, subjects: Subjects, p: float) -> tuple[Tensor, Tensor]:
+        return delta.quantile_limits(self.model_, self._covariance, subjects, 1 - p, self._z)
 
     def _draws_of(self, fits: BatchFit) -> Tensor:
         return torch.cat([fits.coef, fits.baseline.flatten(1)], 1)

@@ -68,6 +68,17 @@ class Predictions(Summaries):
         )
         return pd.Series(times[:, 0].numpy(), index, name=p)
 
+    def predict_percentile_interval(self, df: Any, p: float = 0.5) -> pd.DataFrame:
+        """``predict_percentile`` as ``estimate``, with ``lower`` and ``upper`` confidence limits.
+
+        A parametric fit's are normal in log time. A step baseline's are where the limits of the
+        curve fall to ``p``, and infinite where one never does.
+        """
+        estimate = self.predict_percentile(df, p)
+        lower, upper = self._percentile_limits(self._cross(df, [])[0], p)
+        table = {"estimate": estimate.to_numpy(), "lower": lower.numpy(), "upper": upper.numpy()}
+        return pd.DataFrame(table, estimate.index)
+
     def predict_median(self, df: Any, *, within: str = "upper") -> pd.Series:
         return self.predict_percentile(df, 0.5, within=within)
 
@@ -111,6 +122,9 @@ class Predictions(Summaries):
         )
 
     def _survival_limits(self, subjects: Subjects, times: np.ndarray) -> tuple[Tensor, Tensor]:
+        raise NotImplementedError
+
+    def _percentile_limits(self, subjects: Subjects, p: float) -> tuple[Tensor, Tensor]:
         raise NotImplementedError
 
     def _read(self, df: Any) -> Rows:

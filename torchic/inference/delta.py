@@ -60,6 +60,27 @@ def survival_limits(
     return lower, upper
 
 
+def quantile_limits(
+    model: Parametric, covariance: Tensor, subjects: Subjects, q: float, z: float
+) -> tuple[Tensor, Tensor]:
+    """[n] each, normal in log time. As the parameters move, the quantile keeps its level, so its
+    gradient is minus the level's gradient over the level's slope in log time."""
+    limits = []
+    for part in subjects.split(CELLS_AT_ONCE // (model.n_features + 1)):
+        with torch.no_grad():
+            distribution = model._curves(part).distribution
+            time = distribution.icdf(torch.tensor([[q]], dtype=torch.float64))
+            inside = (time > 0) & (time < math.inf)
+            at = time.where(inside, 1.0)
+            log_hazard = distribution.log_hazard(at)
+        level, gradient, places = _linearise(model, part, at, lambda d, t: d._level(HAZARDS, t))
+        slope = (log_hazard + at.log() - level).exp()
+        margin = (z * _spread(gradient, places, covariance) / slope).where(inside, 0.0)
+        limits.append(time * torch.cat([-margin, margin], 1).exp())
+    lower, upper = torch.cat(limits).unbind(1)
+    return lower, upper
+
+
 def log_hazard_ratio(
     model: Parametric, covariance: Tensor, numerator: Subjects, denominator: Subjects, times: Tensor
 ) -> tuple[Tensor, Tensor]:

@@ -1,18 +1,21 @@
 """Pointwise confidence limits for step curves: by the likelihood ratio, or by the bootstrap."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
+from torchic import limits
 from torchic.inference.bands import bootstrap_band
 from torchic.inference.likelihood_band import likelihood_band
 from torchic.models import BatchFit, PairwiseCox, SemiParametric
 from torchic.models.semiparametric import StepModel
 from torchic.ops.segments import segment_sum
 from torchic.rows import Rows, Subjects
+
+CROSSING_TIMES = 500  # the most ends of rows at which a limit is tried against a probability
 
 
 @dataclass(frozen=True)
@@ -52,6 +55,32 @@ def step_limits(
     lower = lower.minimum(estimate).cummin(1).values
     upper = upper.maximum(estimate).flip(1).cummax(1).values.flip(1)
     return lower[:, place], upper[:, place]
+
+
+def crossing_limits(
+    band: Callable[[Tensor], tuple[Tensor, Tensor]], rows: Rows, n_subjects: int, p: float
+) -> tuple[Tensor, Tensor]:
+    """The first times [n] at which the lower and the upper limit of ``band(times)`` are at most p.
+
+    Limits change at the rows' ends, or just after them. Among many ends only some are tried, and
+    the crossing is put at the cautious side of the gap in which it lies.
+    """
+    origin = 0.0 if rows.left.min() >= 0 else -math.inf
+    ends = torch.cat([rows.left, rows.right, rows.left.new_tensor([origin])]).unique()
+    ends = ends[ends < math.inf]
+    thinned = len(ends) > CROSSING_TIMES
+    if thinned:
+        times = ends[torch.linspace(0, len(ends) - 1, CROSSING_TIMES).round().long()]
+    else:
+        times = torch.stack([ends, ends.nextafter(ends.new_tensor(math.inf))], 1).flatten()
+    limits.check_prediction(n_subjects, len(times))
+    before_lower, before_upper = ((limit > p).sum(1) for limit in band(times))
+    if thinned:
+        before_lower = (before_lower - 1).clamp(min=0)
+    else:
+        times[1] = times[0]  # the float after the origin would only puzzle
+    times = torch.nn.functional.pad(times, (0, 1), value=math.inf)
+    return times[before_lower], times[before_upper]
 
 
 def _from_replicates(
