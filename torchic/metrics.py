@@ -11,6 +11,7 @@ from scipy.integrate import trapezoid
 from torchic.errors import DataError
 from torchic.fitters.columns import read_intervals
 from torchic.fitters.frames import as_times
+from torchic.fitters.padding import loose_without_empty_rows
 from torchic.hosts import isolated
 from torchic.models import NPMLE
 from torchic.ops.concordance import concordance
@@ -31,6 +32,9 @@ def concordance_index(
     >>> concordance_index([0, 1, 2], [1, 2, float("inf")], [0.1, 0.7, 0.4])
     0.6666666666666666
     """
+    left, right, predicted_scores, weights = loose_without_empty_rows(
+        left=left, right=right, predicted_scores=predicted_scores, weights=weights
+    )
     rows = read_intervals(left, right, weights)
     scores = as_vector(predicted_scores, "predicted_scores", len(rows))
     rows.names.refuse(
@@ -57,6 +61,7 @@ def brier_score(
     own NPMLE, so that all models face the same outcomes; or from the survival frame ``reference``,
     whose times should span the finite ends. The score is unbiased when those curves are the truth.
     """
+    left, right, weights = loose_without_empty_rows(left=left, right=right, weights=weights)
     rows = read_intervals(left, right, weights)
     grid, predicted = _read_curves(survival, times, len(rows))
     lower, upper = rows.left.numpy()[:, None], rows.right.numpy()[:, None]

@@ -13,7 +13,7 @@ from scipy.stats import f as fisher
 from torch import Tensor
 
 from torchic.errors import DataError, StatisticalWarning, check_choice, check_count, warn
-from torchic.fitters import columns
+from torchic.fitters import columns, padding
 from torchic.fitters.parametric import ParametricFitter
 from torchic.fitters.regression import Regression
 from torchic.fitters.semiparametric import SemiParametricFitter
@@ -70,6 +70,9 @@ def logrank_test(
     own NPMLE, and labels are shuffled within it.
     """
     check_choice("scores", scores, SCORES)
+    left, right, groups, weights, strata = padding.loose_without_empty_rows(
+        left=left, right=right, groups=groups, weights=weights, strata=strata
+    )
     rows = columns.read_intervals(left, right, weights)
     kept = rows.frequencies.numpy() > 0
     group_codes = _codes(groups, "groups", kept)

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchic import limits
 from torchic.errors import NotFittedError, StatisticalWarning, check_choice, check_count, warn
-from torchic.fitters import columns, saving
+from torchic.fitters import columns, padding, saving
 from torchic.fitters.state import FORMER_ERRORS_KEPT, FitState, SetAside, index_of
 from torchic.inference import cautions, imputation
 from torchic.inference.bootstrap import Bootstrap, Plan, fix_seed
@@ -188,12 +188,13 @@ class Fitter:
         raise NotImplementedError
 
     def _read_with_weights(self, df: Any) -> Rows:
+        df = padding.without_empty_rows(columns.as_frame(df))
         rows = self._read(df)
         if rows.weights is not None:
             return rows
         schema = self._fitted.schema
         names = replace(rows.names, weights=schema.weights)
-        if (weights := schema.weights_in(columns.as_frame(df))) is not None:
+        if (weights := schema.weights_in(df)) is not None:
             check_weights(weights, names)
         return replace(rows, weights=weights, names=names)
 

@@ -85,7 +85,7 @@ class Predictions(Summaries):
     @torch.no_grad()
     def predict_linear(self, df: Any) -> pd.Series:
         """eta = (x - mean x) @ coef + offset."""
-        df = columns.as_frame(df)
+        df = self._fitted.schema.to_predict(df)
         return pd.Series(
             self.model_._eta(self._fitted.schema.subjects(df, with_strata=False)).numpy(), df.index
         )
@@ -135,7 +135,8 @@ class Predictions(Summaries):
         return self._read(self._fitted.schema.with_weight(columns.as_frame(df))).for_fit()
 
     def _cross(self, df: Any, times: Any) -> tuple[Subjects, np.ndarray, pd.Index]:
-        schema, df = self._fitted.schema, columns.as_frame(df)
+        schema = self._fitted.schema
+        df = schema.to_predict(df)
         grid = self.timeline if times is None else as_times(times)
         limits.check_prediction(len(df), len(grid))
         return schema.subjects(df), grid, df.index

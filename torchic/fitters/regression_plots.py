@@ -72,7 +72,7 @@ class Plots(Predictions):
             subjects, labels = self._mean_subjects()
             title = None
         else:
-            df = columns.as_frame(df)
+            df = self._fitted.schema.to_predict(df)
             subjects, _, index = self._cross(df, [])
             labels = legends.row_labels(index, _covariates(self._fitted.schema, df))
             title = ", ".join(str(name) for name in index.names if name is not None) or None
@@ -99,6 +99,7 @@ class Plots(Predictions):
         check_choice("y", y, QUANTITIES)
         coding = self._fitted.schema.coding
         covariates = list(covariates) if isinstance(covariates, list | tuple) else [covariates]
+        covariates = [self._fitted.schema.own_name(name) for name in covariates]
         if unknown := [name for name in covariates if name not in coding.variables]:
             raise DataError(
                 f"No covariate {listing(unknown)} among {listing(coding.variables, 20)}."

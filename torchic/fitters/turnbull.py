@@ -8,7 +8,7 @@ import torch
 from matplotlib.axes import Axes
 
 from torchic.errors import DataError
-from torchic.fitters import columns
+from torchic.fitters import columns, padding
 from torchic.fitters.base import Fitter
 from torchic.fitters.event_table import expected_event_table
 from torchic.fitters.frames import as_times
@@ -46,6 +46,9 @@ class TurnbullFitter(Fitter, UnivariateCompat):
         label: Any = None,
     ) -> Self:
         """Rows go by position. ``timeline`` sets the times of the frames; by default, every end."""
+        lower_bound, upper_bound, weights = padding.loose_without_empty_rows(
+            lower_bound=lower_bound, upper_bound=upper_bound, weights=weights
+        )
         given = [
             columns.as_series(*pair)
             for pair in ((lower_bound, "lower_bound"), (upper_bound, "upper_bound"))
@@ -87,12 +90,15 @@ class TurnbullFitter(Fitter, UnivariateCompat):
         )
 
     def _fit_durations(
-        self, censoring: str, durations: Any, events: Any, entry: Any, *rest: Any
+        self, censoring: str, durations: Any, events: Any, entry: Any, weights: Any, *rest: Any
     ) -> Self:
         if entry is not None:
             raise DataError(
                 "The NPMLE cannot honour 'entry'; ParametricFitter allows left truncation."
             )
+        durations, events, weights = padding.loose_without_empty_rows(
+            durations=durations, event_observed=events, weights=weights
+        )
         times = columns.as_series(durations, "durations")
         events = None if events is None else columns.as_series(events, "event_observed")
         names = (
@@ -103,6 +109,7 @@ class TurnbullFitter(Fitter, UnivariateCompat):
             Schema(censoring, names),
             duration_bounds(times, events, censoring, names),
             times.index,
+            weights,
             *rest,
         )
 
@@ -122,6 +129,7 @@ class TurnbullFitter(Fitter, UnivariateCompat):
             .with_weight()
             .for_fit()
         )
+        padding.warn_of_totals(left.numpy(), schema.outcome[0], index)
         model = NPMLE(self.closed if schema.censoring == "interval" else "right")
         model._fit(rows)
         self._state = FitState(model, schema, rows, notes=notes)
@@ -319,9 +327,9 @@ class TurnbullFitter(Fitter, UnivariateCompat):
     def _read(self, df: Any) -> Rows:
         """The columns named as in the fit, or else the only two, or ``left`` and ``right``."""
         df, schema = columns.as_frame(df), self._fitted.schema
-        if not all(name is None or name in df.columns for name in schema.outcome):
+        if not all(name is None or schema.has(df, name) for name in schema.outcome):
             has_pair = (
-                df.shape[1] == 2 and schema.censoring == "interval" and "left" not in df.columns
+                df.shape[1] == 2 and schema.censoring == "interval" and not schema.has(df, "left")
             )
             schema = Schema("interval", tuple(df.columns) if has_pair else ("left", "right"))
         return Schema(schema.censoring, schema.outcome).rows(df, self.model_)

@@ -261,14 +261,16 @@ class SurvivalModel(nn.Module):
             eta = (centred * cast_like(coef, x)).sum(1)
         return eta if subjects.offset is None else eta + subjects.offset
 
-    def _fit(self, rows: Rows, show_progress: bool = False) -> tuple[Problem, Solution]:
+    def _fit(
+        self, rows: Rows, show_progress: bool = False, *, quiet: bool = False
+    ) -> tuple[Problem, Solution]:
         """Nothing changes until all is known, so that a failure leaves the model as it was."""
         with torch.no_grad():
             problem = self._problem(rows)
             problem.show_progress = show_progress
             solution = problem.solve(None, None, "auto")
             convergence, covariance = problem.convergence(solution), problem.covariance(solution)
-            if not convergence.converged:
+            if not convergence.converged and not quiet:
                 warn(convergence.message)
             self._adopt(problem, solution)
             coef, x_mean = problem.coefficients(solution)

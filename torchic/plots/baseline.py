@@ -1,6 +1,5 @@
 """Parametric baselines against the semi-parametric one (Anderson-Bergman 2017, section 3)."""
 
-import warnings
 import zlib
 from typing import Any
 
@@ -9,7 +8,7 @@ import pandas as pd
 import torch
 from matplotlib.axes import Axes
 
-from torchic.errors import ConvergenceWarning, DataError
+from torchic.errors import DataError
 from torchic.fitters import drawing
 from torchic.fitters.time_axis import band_times, smooth_times, span_of_rows, thinned
 from torchic.models import Parametric, SemiParametric, SurvivalModel
@@ -23,10 +22,9 @@ def _candidates(fitter: Any, rows: Rows, dists: Any) -> dict[str, Parametric]:
     names = BUILT_IN if dists is None else [dists] if isinstance(dists, str) else dists
     own = fitter.model_
     models = {name: Parametric(own.n_features, name, own.link, own.n_strata) for name in names}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)  # the ranking and the legend say so
-        for model in models.values():
-            model._fit(rows.on_positive_times())
+    for model in models.values():
+        # The ranking and the legend say which fits did not converge.
+        model._fit(rows.on_positive_times(), quiet=True)
     return models
 
 

@@ -128,6 +128,7 @@ def _fit_groups(fitter: Any, df: Any, covariate: Any, n_groups: int, stratum: An
     rows = rows_of(fitter, df)
     own = fitter.model_
     schema = fitter._fitted.schema
+    covariate = schema.own_name(covariate)
     codes, labels = groups_of(fitter, df, [covariate], n_groups)
     if len(labels) < 2:
         raise DataError(f"{covariate!r} makes one group, which leaves nothing to compare.")

@@ -30,7 +30,7 @@ def sampling_of(fitter: Any, df: Any) -> Sampling:
     if df is None:
         return Sampling(fitter.alpha, state.robust, state.clusters)
     df = state.schema.with_weight(columns.as_frame(df))
-    clusters = state.schema.clusters(df) if state.schema.cluster in df.columns else None
+    clusters = state.schema.clusters(df) if state.schema.has(df, state.schema.cluster) else None
     return Sampling(fitter.alpha, state.robust, clusters)
 
 
