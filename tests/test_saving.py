@@ -97,15 +97,10 @@ def test_without_the_rows(name, tmp_path):
 
 
 @every_fitter
-def test_format_1_still_opens(name, tmp_path):
+def test_format_1_still_opens(name):
     stored, fresh = torchic.load(FORMAT_1 / f"{name}.torchic"), example(name)
     expected = torch.load(FORMAT_1 / "results.pt")[name]
-    found = results(stored)[0]
-    if name == "turnbull":  # its limits are worked out again from the rows, and kept without them
-        assert np.allclose(stored.confidence_interval_, fresh.confidence_interval_, rtol=1e-9)
-        torch.save(torch.load(FORMAT_1 / f"{name}.torchic") | {"data": None}, tmp_path / "bare")
-        found[2] = torchic.load(tmp_path / "bare").confidence_interval_
-    for ours, theirs in zip(found, expected, strict=True):
+    for ours, theirs in zip(results(stored)[0], expected, strict=True):
         assert np.allclose(ours, theirs, rtol=1e-9)
     assert stored.impute().index.equals(fresh.impute().index)
     fresh.model_.load_state_dict(torch.load(FORMAT_1 / f"{name}.torchic")["model"]["state_dict"])

@@ -22,10 +22,6 @@ import torchic
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchic.StatisticalWarning")
 
-# Until the fitters, plots and tests of significance are behind torchic.hosts.isolated.
-AWAITING = "inference_mode", "default device"
-awaits_isolation = pytest.mark.xfail(reason="the fitters are not yet isolated", strict=True)
-
 
 def public_objects():
     """By name, from the ``__all__`` of every package and of every top-level module."""
@@ -152,9 +148,7 @@ def test_every_case_gives_numbers(expected):
 
 
 @pytest.mark.parametrize("context", CONTEXTS)
-def test_context(context, expected, request):
-    if context in AWAITING:
-        request.applymarker(awaits_isolation)
+def test_context(context, expected):
     problems = differences(CONTEXTS[context](), expected)
     assert not problems, problems
 

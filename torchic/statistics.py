@@ -19,6 +19,7 @@ from torchic.fitters.regression import Regression
 from torchic.fitters.semiparametric import SemiParametricFitter
 from torchic.fitters.state import index_of
 from torchic.fitters.term_lookup import parameters_of
+from torchic.hosts import isolated
 from torchic.inference.bootstrap import fix_seed
 from torchic.inference.cautions import LEAST_COVERAGE
 from torchic.inference.ranks import SCORES, RankTest
@@ -48,6 +49,7 @@ def _codes(values: Any, name: str, kept: np.ndarray) -> np.ndarray:
     return columns.levels(labels[kept], name).codes.astype(np.int64)
 
 
+@isolated
 def logrank_test(
     left: Any,
     right: Any,
@@ -101,6 +103,7 @@ def _wald_size(freedom: int, n_units: int) -> float:
     return float(fisher.sf(critical, freedom, spare))
 
 
+@isolated
 def wald_test(fit: Any, terms: Any) -> StatisticalResult:
     """Whether all the coefficients of a term, or of a list of terms, are zero.
 
@@ -223,6 +226,7 @@ def _why_not_nested(reduced: Any, full: Any) -> str | None:
     return None
 
 
+@isolated
 def likelihood_ratio_test(reduced: Any, full: Any) -> StatisticalResult:
     """Twice the log-likelihood that a larger fit to the same rows gains, against chi-squared."""
     for fit in (reduced, full):

@@ -16,6 +16,7 @@ from torchic import limits
 from torchic.errors import NotFittedError, StatisticalWarning, check_choice, check_count, warn
 from torchic.fitters import columns, padding, saving
 from torchic.fitters.state import FORMER_ERRORS_KEPT, FitState, SetAside, index_of
+from torchic.hosts import Isolated
 from torchic.inference import cautions, imputation
 from torchic.inference.bootstrap import Bootstrap, Plan, fix_seed
 from torchic.inference.resampling import Resampler
@@ -29,7 +30,7 @@ DEFAULT_PLAN = Plan(n_samples=200, seed=0, method="resample")
 _PRESENTATION = ("alpha", "label")
 
 
-class Fitter:
+class Fitter(Isolated):
     _state: FitState | None = None
 
     def __init__(self, alpha: float) -> None:

@@ -14,6 +14,7 @@ from torchic.fitters.parametric import ParametricFitter
 from torchic.fitters.semiparametric import SemiParametricFitter
 from torchic.fitters.stratified_weibull import StratifiedWeibullFitter
 from torchic.fitters.turnbull import TurnbullFitter
+from torchic.hosts import isolated
 
 _MODELS: dict[type, type] = {
     PairwiseCoxFitter: models.PairwiseCox,
@@ -25,6 +26,7 @@ _MODELS: dict[type, type] = {
 _FITTERS = {kind.__name__: kind for kind in _MODELS}
 
 
+@isolated
 def load(path: str | os.PathLike[str]) -> Any:
     """The fitter that ``save`` wrote.
 

@@ -7,8 +7,10 @@ from typing import Any
 import pandas as pd
 
 from torchic.fitters.regression import Regression
+from torchic.hosts import isolated
 
 
+@isolated
 def compare_midpoint(
     fitter: Regression, df: Any, lower_bound_col: Any, upper_bound_col: Any, **options: Any
 ) -> pd.DataFrame:

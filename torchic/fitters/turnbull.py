@@ -276,15 +276,13 @@ class TurnbullFitter(Fitter, UnivariateCompat):
     def _band(self) -> np.ndarray:
         """[3, T]: the two limits, and the variance of the curve."""
         notes = self._fitted.notes
-        # Release 0.1.0 stored limits that could mislead at the curve's two ends.
-        outdated = "band_is_monotone" not in notes and self._fitted.kept_rows is not None
-        if outdated or notes.get("band_alpha") != self.alpha:
+        if notes.get("band_alpha") != self.alpha:
             notes.update(self._band_notes())
         return notes["band"]
 
     def _band_notes(self, replicates: Any = None) -> dict[str, Any]:
         band = self._band_at(self.timeline, replicates)
-        return {"band": band, "band_alpha": self.alpha, "band_is_monotone": True}
+        return {"band": band, "band_alpha": self.alpha}
 
     def _band_at(self, times: np.ndarray, replicates: Any = None) -> np.ndarray:
         if replicates is None and self._has_greenwood_limits:

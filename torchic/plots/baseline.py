@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from torchic.errors import DataError
 from torchic.fitters import drawing
 from torchic.fitters.time_axis import band_times, smooth_times, span_of_rows, thinned
+from torchic.hosts import isolated
 from torchic.models import Parametric, SemiParametric, SurvivalModel
 from torchic.models.families import BUILT_IN
 from torchic.plots.inputs import Sampling, rows_of, sampling_of, stratum_code
@@ -109,11 +110,13 @@ def _draw_limits(
     drawing.draw_band(ax, times, lower, limits.upper[0], "grey", steps=True, name=name)
 
 
+@isolated
 def baseline_ranking(fitter: Any, df: Any = None, *, dists: Any = None) -> pd.DataFrame:
     """The families (by default all six) under the fit's link and covariates, best AIC first."""
     return _rank(_candidates(fitter, rows_of(fitter, df, nonparametric=False), dists))
 
 
+@isolated
 def baseline_curves(
     fitter: Any, df: Any = None, *, dists: Any = None, stratum: Any = None
 ) -> pd.DataFrame:
@@ -124,6 +127,7 @@ def baseline_curves(
     return _curves(steps, _candidates(fitter, rows, dists), subject, rows)
 
 
+@isolated
 def baseline_check(
     fitter: Any,
     df: Any = None,

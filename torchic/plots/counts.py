@@ -8,8 +8,10 @@ from matplotlib.axes import Axes
 from torchic.fitters import drawing
 from torchic.fitters.at_risk import draw_at_risk_counts
 from torchic.fitters.turnbull import TurnbullFitter
+from torchic.hosts import isolated
 
 
+@isolated
 def add_at_risk_counts(
     *fitters: TurnbullFitter,
     labels: Sequence[object] | Literal[False] | None = None,

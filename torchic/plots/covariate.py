@@ -12,6 +12,7 @@ from torch import Tensor
 from torchic.errors import DataError, check_choice, listing
 from torchic.fitters import drawing
 from torchic.fitters.time_axis import Span, span_of_rows, thinned
+from torchic.hosts import isolated
 from torchic.models import SemiParametric
 from torchic.ops.links import LINKS, log1mexp
 from torchic.plots.inputs import Sampling, groups_of, rows_of, sampling_of, stratum_code
@@ -51,6 +52,7 @@ class Bands:
     heights: tuple[float, float]  # worth showing; wider limits run off the plot
 
 
+@isolated
 def covariate_curves(
     fitter: Any,
     df: Any,
@@ -71,6 +73,7 @@ def covariate_curves(
     return _curves(_fit_groups(fitter, df, covariate, n_groups, stratum), view)
 
 
+@isolated
 def covariate_check(
     fitter: Any,
     df: Any,

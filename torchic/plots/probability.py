@@ -12,6 +12,7 @@ from matplotlib.axes import Axes
 from torchic.errors import DataError
 from torchic.fitters import drawing
 from torchic.fitters.time_axis import Span, smooth_times, span_of_rows
+from torchic.hosts import isolated
 from torchic.models import NPMLE, Parametric
 from torchic.plots.inputs import groups_of, rows_of
 from torchic.rows import Rows
@@ -68,6 +69,7 @@ def _points(fitter: Any, rows: Rows) -> pd.DataFrame:
     )
 
 
+@isolated
 def probability_points(fitter: Any, df: Any = None, by: Any = None) -> pd.DataFrame:
     """Each ``group``'s cumulative incidence by its own ``npmle``, and as ``fitted``, at the
     ``time``s where the NPMLE is determined. ``by`` names columns of ``df``; by default, the
@@ -77,6 +79,7 @@ def probability_points(fitter: Any, df: Any = None, by: Any = None) -> pd.DataFr
     return pd.concat(parts, names=["group"]).reset_index(0).reset_index(drop=True)
 
 
+@isolated
 def probability_plot(
     fitter: Any, df: Any = None, by: Any = None, *, ax: Axes | None = None
 ) -> Axes:

@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import torch
 from matplotlib.axes import Axes
 from scipy.special import ndtri
 
 from torchic.errors import DataError, check_choice
 from torchic.fitters import columns, drawing
 from torchic.fitters.time_axis import span_of_rows
+from torchic.hosts import isolated
 from torchic.inference.residuals import martingale_variances, residuals
 from torchic.models import NPMLE, SurvivalModel
 from torchic.plots.inputs import Sampling, rows_of, sampling_of
@@ -19,7 +19,7 @@ from torchic.rows import Rows, make_rows
 N_BINS = 10
 
 
-@torch.no_grad()
+@isolated
 def residual_plot(
     fitter: Any,
     df: Any = None,
