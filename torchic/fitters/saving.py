@@ -101,6 +101,9 @@ def unpack(content: dict[str, Any], model_class: type) -> FitState:
         notes=content["notes"],
     )
     saved_checks.check_state(state)
+    if data is not None and model_class is models.Parametric:
+        # Any length would pass for the default timeline, and the rows give it again.
+        state.notes.pop("timeline", None)
     return state
 
 
