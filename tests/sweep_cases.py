@@ -317,9 +317,9 @@ def _(s):
 @case("SemiParametricFitter")
 def _(s):
     fitter = torchic.SemiParametricFitter()
-    results = [fitter.fit(durations(s), *ENDS).params_]
+    results = [fitter.fit(durations(s), *ENDS, robust=True).summary]
     results.append(fitter.fit_left_censoring(durations(s), *ENDS).params_)
-    return results, use_fitter(s, s.fitter(torchic.SemiParametricFitter, "po", robust=True))
+    return results, use_fitter(s, s.fitter(torchic.SemiParametricFitter, "po"))
 
 
 @case("ParametricFitter")

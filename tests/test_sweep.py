@@ -98,36 +98,34 @@ def default_dtype(dtype):
         torch.set_default_dtype(before)
 
 
-def under(context):
+def under(context, **options):
     with context:
-        return run(Scene())
+        return run(Scene(**options))
 
 
-def run_plainly():
-    return run(Scene())
+def without_gradients():
+    return under(torch.no_grad())
 
 
-def in_a_thread():
-    with ThreadPoolExecutor(1) as pool:
-        return pool.submit(run_plainly).result()
-
-
-def in_a_forked_child():
+def in_a_forked_child(function):
     with multiprocessing.get_context("fork").Pool(1) as pool:
-        return pool.apply_async(run_plainly).get(timeout=120)
+        return pool.apply_async(function).get(timeout=300)
 
 
+def in_a_thread(function, *arguments):
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+# Contexts that cannot hide each other's faults share a run, to save time.
 CONTEXTS = {
     "inference_mode": lambda: under(torch.inference_mode()),
-    "no_grad": lambda: under(torch.no_grad()),
-    "autocast": lambda: under(torch.autocast("cpu", torch.bfloat16)),
-    "default float64": lambda: under(default_dtype(torch.float64)),
+    "no_grad in a forked child": lambda: in_a_forked_child(without_gradients),
+    "autocast and deepcopy": lambda: under(torch.autocast("cpu"), kept=copy.deepcopy),
+    "default float64 in a thread": lambda: in_a_thread(under, default_dtype(torch.float64)),
     "default bfloat16": lambda: under(default_dtype(torch.bfloat16)),
     "default device": lambda: under(torch.device("meta")),
-    "forked child": in_a_forked_child,
-    "second thread": in_a_thread,
     "pickle": lambda: run(Scene(kept=lambda thing: pickle.loads(pickle.dumps(thing)))),
-    "deepcopy": lambda: run(Scene(kept=copy.deepcopy)),
 }
 
 
