@@ -21,8 +21,8 @@ LEAST_COVERAGE = 0.9
 MOST_LOST_REPLICATES = 0.05
 # The pairwise estimator is biased where under these shares of all pairs, and of the candidate
 # pairs, are ordered. Right-censoring alone lowers only the first, and does no harm.
-LEAST_ORDERED_SHARE = 0.1
-LEAST_ORDERED_CANDIDATES = 0.15
+LEAST_ORDERED_SHARE = 0.15
+LEAST_ORDERED_CANDIDATES = 0.17
 # The coverage that a sandwich loses in these models beyond what it loses in a linear one.
 _BEYOND_LINEAR = 0.01
 _Z = 1.96
