@@ -11,7 +11,7 @@ from pytest import approx
 from support import INF, covers
 
 import torchic
-from torchic.models.families import BUILT_IN
+from torchic.distributions.registry import BUILT_IN
 
 ROW = st.tuples(
     st.integers(0, 6),

@@ -7,11 +7,11 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.overrides import TorchFunctionMode
 
 import torchic
+from torchic.kernels.links import HAZARDS, IDENTITY, ODDS
 from torchic.models import NPMLE, PairwiseCox, Parametric, SemiParametric
-from torchic.ops import lockstep
-from torchic.ops.batched_steps import StepObjective
-from torchic.ops.links import HAZARDS, IDENTITY, ODDS
-from torchic.ops.step_layout import StepLayout
+from torchic.solvers import newton as lockstep
+from torchic.solvers.steps.layout import StepLayout
+from torchic.solvers.steps.objective import StepObjective
 
 both_backends = pytest.mark.parametrize("backend", ["native", "torch"])
 
@@ -138,8 +138,8 @@ def test_parametric_solver_on_fake_devices(dist, link, device, monkeypatch):
             torch.autograd, "grad", lambda total, copies, **options: (total * copies,)
         )
     model, (left, right, x) = Parametric(2, dist, link, 2), tensors(mixed(20))
-    problem = model._problem(
-        model._rows(left, right, x, offset=left, entry=left / 2, strata=torch.arange(20) % 2)
+    problem = model.problem(
+        model.checked_rows(left, right, x, offset=left, entry=left / 2, strata=torch.arange(20) % 2)
     )
 
     def build(new):

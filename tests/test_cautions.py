@@ -22,7 +22,7 @@ from torchic import (
 from torchic.inference.bootstrap import Bootstrap
 from torchic.inference.cautions import coverage
 from torchic.inference.leverage import sandwich_accuracy
-from torchic.rows import make_rows
+from torchic.inputs import make_rows
 
 pytestmark = [
     pytest.mark.filterwarnings("error::torchic.StatisticalWarning"),

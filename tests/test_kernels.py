@@ -130,7 +130,7 @@ MODELS = [NPMLE(), SemiParametric(2), SemiParametric(2, "po"), PairwiseCox(2), P
 MODELS += [Parametric(2, dist, link) for dist in DISTS for link in LINKS]
 
 
-@pytest.mark.parametrize("model", MODELS, ids=lambda model: str(model._options().values()))
+@pytest.mark.parametrize("model", MODELS, ids=lambda model: str(model.options().values()))
 def test_vector_and_scalar_paths_agree(model):
     if not kernels.allow_vectors(True):
         pytest.skip("this processor has no AVX2")

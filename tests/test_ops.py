@@ -6,8 +6,8 @@ from scipy.optimize import isotonic_regression
 from support import CLOSED, INF, covers, tied
 
 import torchic
+from torchic.kernels.isotonic import batched_pava
 from torchic.ops import emicm, pava, turnbull_intervals
-from torchic.ops.isotonic import batched_pava
 
 
 @pytest.mark.parametrize("n", [1, 2, 7, 100, 70_000])

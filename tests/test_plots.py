@@ -15,9 +15,9 @@ from support import INF, external, fit, mixed
 
 import torchic
 from torchic import ParametricFitter, SemiParametricFitter, TurnbullFitter, plots, simulate
-from torchic.fitters.time_axis import span_of_rows
 from torchic.inference.residuals import martingale_variances
-from torchic.rows import make_rows
+from torchic.inputs import make_rows
+from torchic.plots.time_axis import span_of_rows
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore::torchic.StatisticalWarning")
 

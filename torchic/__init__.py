@@ -8,8 +8,9 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from torchic import distributions, models, ops
+from torchic._version import __version__ as __version__
+from torchic.distributions.registry import register_distribution
 from torchic.errors import ConvergenceWarning, DataError, NotFittedError, StatisticalWarning
-from torchic.models.families import register_distribution
 from torchic.models.zoo import create_model, list_models, register_model
 from torchic.ops.profile import ProfileLoss, profile_log_likelihood
 
@@ -25,8 +26,6 @@ if TYPE_CHECKING:
         load,
         survival_frame,
     )
-
-__version__ = "0.1.0"
 
 __all__ = [
     "ConvergenceWarning",

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from torchic.errors import DataError, check_choice, listing, warn
-from torchic.fitters import columns, padding, text
-from torchic.fitters.schema import duration_bounds
+from torchic.frames import columns, padding, text
+from torchic.frames.columns import duration_bounds
 from torchic.rows import Names
 
 __all__ = ["from_current_status", "from_dates", "from_durations", "from_text", "from_visits"]

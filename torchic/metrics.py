@@ -9,13 +9,14 @@ import torch
 from scipy.integrate import trapezoid
 
 from torchic.errors import DataError
-from torchic.fitters.columns import read_intervals
-from torchic.fitters.frames import as_times
-from torchic.fitters.padding import loose_without_empty_rows
+from torchic.frames.columns import read_intervals
+from torchic.frames.curves import as_times
+from torchic.frames.padding import loose_without_empty_rows
 from torchic.hosts import isolated
+from torchic.inference.concordance import concordance
 from torchic.models import NPMLE
-from torchic.ops.concordance import concordance
-from torchic.rows import Rows, as_tensor, as_vector, exact_type
+from torchic.rows import Rows
+from torchic.tensors import as_tensor, as_vector, exact_type
 
 __all__ = ["brier_score", "concordance_index", "integrated_brier_score"]
 

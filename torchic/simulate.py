@@ -34,7 +34,7 @@ def _regression(
     ]
     eta = sum((b * column for b, column in zip(coef, x, strict=False)), np.zeros(n))
     survival = torch.from_numpy(rng.uniform(size=n))
-    family = (baseline or Weibull(2.0, 2.0))._to(torch.float64, survival.device)
+    family = (baseline or Weibull(2.0, 2.0)).to(torch.float64, survival.device)
     with torch.no_grad():
         time = linked(family, link, torch.from_numpy(eta)).icdf(1 - survival).numpy()
     return time, {f"x{j + 1}": x[j] for j in range(len(coef))}

@@ -13,20 +13,20 @@ from scipy.stats import f as fisher
 from torch import Tensor
 
 from torchic.errors import DataError, StatisticalWarning, check_choice, check_count, warn
-from torchic.fitters import columns, padding
 from torchic.fitters.parametric import ParametricFitter
 from torchic.fitters.regression import Regression
 from torchic.fitters.semiparametric import SemiParametricFitter
-from torchic.fitters.state import index_of
-from torchic.fitters.term_lookup import parameters_of
+from torchic.frames import columns, padding
+from torchic.frames.record import index_of
+from torchic.frames.term_lookup import parameters_of
 from torchic.hosts import isolated
 from torchic.inference.bootstrap import fix_seed
 from torchic.inference.cautions import LEAST_COVERAGE
 from torchic.inference.ranks import SCORES, RankTest
 from torchic.inference.wald import wald_statistic
-from torchic.models.parametric_problem import absorbs_shifts
-from torchic.ops.segments import segment_sum
+from torchic.kernels.segments import segment_sum
 from torchic.rows import Rows
+from torchic.solvers.parametric.problem import absorbs_shifts
 
 __all__ = ["likelihood_ratio_test", "logrank_test", "wald_test"]
 

@@ -13,8 +13,10 @@ from torch.distributions import constraints
 from torchic.devices import cast, device_for
 from torchic.distributions.numerics import integrate_mean, invert_level
 from torchic.errors import DataError
-from torchic.ops.links import HAZARDS, Link, log1mexp
-from torchic.rows import Names, as_tensor, check_bounds, has_values, working_type
+from torchic.inputs import check_bounds
+from torchic.kernels.links import HAZARDS, Link, log1mexp
+from torchic.rows import Names
+from torchic.tensors import as_tensor, has_values, working_type
 
 # Stands in for a log time at which a formula overflows, where even an unused gradient would be NaN.
 _EARLY = -30.0
@@ -88,7 +90,7 @@ class Lifetime:
         """The log-density."""
         own, (t,) = self._with(t)
         outside = (t <= 0) | (t == math.inf)
-        return own._log_density(t.where(~outside, 1.0).log()).where(~outside, -math.inf)
+        return own.log_density_at(t.where(~outside, 1.0).log()).where(~outside, -math.inf)
 
     def log_survival(self, t: Any) -> Tensor:
         """log P(T > t)."""
@@ -102,7 +104,7 @@ class Lifetime:
         """``log_cdf`` and ``log_survival`` at once."""
         own, (t,) = self._with(t)
         early, late = t <= 0, t == math.inf
-        log_cdf, log_survival = own._log_tails(t.where(~(early | late), 1.0).log())
+        log_cdf, log_survival = own.log_tails_at(t.where(~(early | late), 1.0).log())
         return (
             log_cdf.where(~early, -math.inf).where(~late, 0.0),
             log_survival.where(~early, 0.0).where(~late, -math.inf),
@@ -112,7 +114,7 @@ class Lifetime:
         """The log of density over survival; at 0 and infinity, its value at the extreme floats."""
         own, (t,) = self._with(t)
         extremes = torch.finfo(t.dtype)
-        log_hazard = own._log_hazard(t.clamp(extremes.tiny, extremes.max).log())
+        log_hazard = own.log_hazard_at(t.clamp(extremes.tiny, extremes.max).log())
         return log_hazard.where(~(t < 0), -math.inf)
 
     def interval_log_prob(self, left: Any, right: Any) -> Tensor:
@@ -124,7 +126,9 @@ class Lifetime:
         own, (left, right) = self._with(left, right)
         left, right = torch.broadcast_tensors(left, right)
         ends = check_bounds(left.flatten(), right.flatten(), Names())
-        return own._log_interval(ends[0].clamp(min=0).view_as(left), ends[1].view_as(left))
+        return own.log_probability_between(
+            ends[0].clamp(min=0).view_as(left), ends[1].view_as(left)
+        )
 
     def icdf(self, q: Any) -> Tensor:
         """The time by which the event has probability ``q``."""
@@ -132,7 +136,7 @@ class Lifetime:
         if has_values(q) and not ((q >= 0) & (q <= 1)).all():
             raise ValueError("Probabilities must lie between 0 and 1.")
         inner = q.where((q > 0) & (q < 1), 0.5)
-        time = own._log_time(inner.log(), torch.log1p(-inner)).exp()
+        time = own.log_time_of(inner.log(), torch.log1p(-inner)).exp()
         return time.where(q > 0, 0.0).where(q < 1, math.inf)
 
     def sample(
@@ -150,19 +154,19 @@ class Lifetime:
         """By quadrature; infinite where the tail is too heavy."""
         dtype, device = working_type(*self._given)
         wide_device = device_for(torch.float64, device)
-        own = self._to(torch.float64, wide_device)
+        own = self.to(torch.float64, wide_device)
         q = torch.tensor([0.25, 0.5, 0.75], dtype=torch.float64, device=wide_device)
         q = q.view(3, *[1] * len(self.batch_shape))
         with torch.no_grad():
-            quartiles = own._log_time(q.log(), torch.log1p(-q))
-        return cast(integrate_mean(own._log_density, quartiles), dtype, device)
+            quartiles = own.log_time_of(q.log(), torch.log1p(-q))
+        return cast(integrate_mean(own.log_density_at, quartiles), dtype, device)
 
     # The rest works on finite log times, in one dtype. Families override what they know better.
 
-    def _log_density(self, log_t: Tensor) -> Tensor:
+    def log_density_at(self, log_t: Tensor) -> Tensor:
         return self.log_prob(self._expanded(log_t).exp())
 
-    def _log_tails(self, log_t: Tensor) -> tuple[Tensor, Tensor]:
+    def log_tails_at(self, log_t: Tensor) -> tuple[Tensor, Tensor]:
         log_t = self._expanded(log_t)
         with torch.no_grad():
             over = self.log_survival(log_t.exp()) == -math.inf
@@ -174,16 +178,16 @@ class Lifetime:
         shapes would refuse our [k, 1] beside parameters [k]."""
         return log_t.expand(torch.broadcast_shapes(log_t.shape, self.batch_shape))
 
-    def _level(self, link: Link, log_t: Tensor) -> Tensor:
-        return link.level(*self._log_tails(log_t))
+    def level_at(self, link: Link, log_t: Tensor) -> Tensor:
+        return link.level(*self.log_tails_at(log_t))
 
-    def _log_hazard(self, log_t: Tensor) -> Tensor:
-        return self._log_density(log_t) - self._log_tails(log_t)[1]
+    def log_hazard_at(self, log_t: Tensor) -> Tensor:
+        return self.log_density_at(log_t) - self.log_tails_at(log_t)[1]
 
-    def _log_time(self, log_cdf: Tensor, log_survival: Tensor) -> Tensor:
+    def log_time_of(self, log_cdf: Tensor, log_survival: Tensor) -> Tensor:
         def level_and_slope(log_t: Tensor) -> tuple[Tensor, Tensor]:
-            level = self._level(HAZARDS, log_t)
-            return level, (self._log_hazard(log_t) + log_t - level).exp()
+            level = self.level_at(HAZARDS, log_t)
+            return level, (self.log_hazard_at(log_t) + log_t - level).exp()
 
         return invert_level(level_and_slope, HAZARDS.level(log_cdf, log_survival), self._centre())
 
@@ -191,14 +195,14 @@ class Lifetime:
         """A log time in the bulk of the distribution, if one is known."""
         return 0.0
 
-    def _log_interval(self, left: Tensor, right: Tensor) -> Tensor:
+    def log_probability_between(self, left: Tensor, right: Tensor) -> Tensor:
         """For 0 <= left <= right, of one shape."""
         has_left, has_right, exact = left > 0, (right < math.inf) & (right > 0), left == right
         # A censored end stands at the row's other end, where nothing overflows that matters.
         low = left.where(has_left, right.where(has_right, 1.0))
         high = right.where(has_right, low)
         spare = [1] * (len(self.batch_shape) - left.ndim)
-        log_cdf, log_survival = self._log_tails(
+        log_cdf, log_survival = self.log_tails_at(
             torch.stack([low, high]).view(2, *spare, *left.shape).log()
         )
         (cdf_low, cdf_high), (survival_low, survival_high) = log_cdf.unbind(), log_survival.unbind()
@@ -219,7 +223,7 @@ class Lifetime:
         width = (high - low).where(narrow, 0.0)
         nodes = torch.stack([low + width * (0.5 + side * 12**-0.5) for side in (-1, 1)])
         log_nodes = nodes.log().where(narrow | (survival_low > -math.inf), _EARLY)
-        first, second = self._log_density(log_nodes).unbind()
+        first, second = self.log_density_at(log_nodes).unbind()
         usable = narrow & (first > -math.inf)
         first, change = (
             first.where(narrow, 0.0),
@@ -233,9 +237,9 @@ class Lifetime:
         dtype, device = working_type(*self._given, *values)
         tensors = [cast(as_tensor(value, "times"), dtype, device) for value in values]
         _refuse_outer_product(self.batch_shape, *(tensor.shape for tensor in tensors))
-        return self._to(dtype, device), tensors
+        return self.to(dtype, device), tensors
 
-    def _to(self, dtype: torch.dtype, device: torch.device) -> Self:
+    def to(self, dtype: torch.dtype, device: torch.device) -> Self:
         if all(
             getattr(self, n).dtype == dtype and getattr(self, n).device == device
             for n in self.arg_constraints

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from torchic.distributions.location_scale import LinkFamily
-from torchic.ops.links import HAZARDS
+from torchic.kernels.links import HAZARDS
 
 
 class Exponential(LinkFamily):

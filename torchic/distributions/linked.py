@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchic.devices import cast
 from torchic.distributions.base import Lifetime
-from torchic.ops.links import LINKS, Link
+from torchic.kernels.links import LINKS, Link
 
 
 class _Regression(Lifetime):
@@ -27,20 +27,20 @@ class _Regression(Lifetime):
 class Accelerated(_Regression):
     """S(t) = S0(t exp(-eta))."""
 
-    def _to(self, dtype: torch.dtype, device: torch.device) -> Self:
-        return type(self)(self.baseline._to(dtype, device), cast(self.eta, dtype, device))
+    def to(self, dtype: torch.dtype, device: torch.device) -> Self:
+        return type(self)(self.baseline.to(dtype, device), cast(self.eta, dtype, device))
 
-    def _log_tails(self, log_t: Tensor) -> tuple[Tensor, Tensor]:
-        return self.baseline._log_tails(log_t - self.eta)
+    def log_tails_at(self, log_t: Tensor) -> tuple[Tensor, Tensor]:
+        return self.baseline.log_tails_at(log_t - self.eta)
 
-    def _log_density(self, log_t: Tensor) -> Tensor:
-        return self.baseline._log_density(log_t - self.eta) - self.eta
+    def log_density_at(self, log_t: Tensor) -> Tensor:
+        return self.baseline.log_density_at(log_t - self.eta) - self.eta
 
-    def _log_hazard(self, log_t: Tensor) -> Tensor:
-        return self.baseline._log_hazard(log_t - self.eta) - self.eta
+    def log_hazard_at(self, log_t: Tensor) -> Tensor:
+        return self.baseline.log_hazard_at(log_t - self.eta) - self.eta
 
-    def _log_time(self, log_cdf: Tensor, log_survival: Tensor) -> Tensor:
-        return self.baseline._log_time(log_cdf, log_survival) + self.eta
+    def log_time_of(self, log_cdf: Tensor, log_survival: Tensor) -> Tensor:
+        return self.baseline.log_time_of(log_cdf, log_survival) + self.eta
 
     @property
     def mean(self) -> Tensor:
@@ -54,31 +54,29 @@ class Proportional(_Regression):
         super().__init__(baseline, eta)
         self.link, self.shift = link, link.sign * eta
 
-    def _to(self, dtype: torch.dtype, device: torch.device) -> Self:
-        return type(self)(
-            self.baseline._to(dtype, device), cast(self.eta, dtype, device), self.link
-        )
+    def to(self, dtype: torch.dtype, device: torch.device) -> Self:
+        return type(self)(self.baseline.to(dtype, device), cast(self.eta, dtype, device), self.link)
 
-    def _log_tails(self, log_t: Tensor) -> tuple[Tensor, Tensor]:
-        return self.link.tails(self.baseline._level(self.link, log_t) + self.shift)
+    def log_tails_at(self, log_t: Tensor) -> tuple[Tensor, Tensor]:
+        return self.link.tails(self.baseline.level_at(self.link, log_t) + self.shift)
 
-    def _log_hazard(self, log_t: Tensor) -> Tensor:
+    def log_hazard_at(self, log_t: Tensor) -> Tensor:
         return self._hazard_and_survival(log_t)[0]
 
-    def _log_density(self, log_t: Tensor) -> Tensor:
+    def log_density_at(self, log_t: Tensor) -> Tensor:
         log_hazard, log_survival = self._hazard_and_survival(log_t)
         return (log_hazard + log_survival).where(log_survival > -math.inf, -math.inf)
 
     def _hazard_and_survival(self, log_t: Tensor) -> tuple[Tensor, Tensor]:
-        level = self.baseline._level(self.link, log_t)
+        level = self.baseline.level_at(self.link, log_t)
         log_ratio = self.link.log_hazard_ratio(level, self.shift)
-        return self.baseline._log_hazard(log_t) + log_ratio, self.link.log_survival(
+        return self.baseline.log_hazard_at(log_t) + log_ratio, self.link.log_survival(
             level + self.shift
         )
 
-    def _log_time(self, log_cdf: Tensor, log_survival: Tensor) -> Tensor:
+    def log_time_of(self, log_cdf: Tensor, log_survival: Tensor) -> Tensor:
         level = self.link.level(log_cdf, log_survival) - self.shift
-        return self.baseline._log_time(*self.link.tails(level))
+        return self.baseline.log_time_of(*self.link.tails(level))
 
 
 def linked(baseline: Lifetime, link: str, eta: Tensor) -> Lifetime:

@@ -5,7 +5,7 @@ from typing import ClassVar
 from torch import Tensor
 
 from torchic.distributions.base import Lifetime
-from torchic.ops.links import Link
+from torchic.kernels.links import Link
 
 
 class LogLocationScale(Lifetime):
@@ -27,10 +27,10 @@ class LogLocationScale(Lifetime):
         mu, sigma = self._location_scale()
         return (log_t - mu) / sigma
 
-    def _log_tails(self, log_t: Tensor) -> tuple[Tensor, Tensor]:
+    def log_tails_at(self, log_t: Tensor) -> tuple[Tensor, Tensor]:
         return self._standard_tails(self._standardise(log_t))
 
-    def _log_density(self, log_t: Tensor) -> Tensor:
+    def log_density_at(self, log_t: Tensor) -> Tensor:
         sigma = self._location_scale()[1]
         return self._standard_density(self._standardise(log_t)) - sigma.log() - log_t
 
@@ -49,17 +49,17 @@ class LinkFamily(LogLocationScale):
     def _standard_density(self, w: Tensor) -> Tensor:
         return self._link.log_hazard(w) + self._link.log_survival(w)
 
-    def _level(self, link: Link, log_t: Tensor) -> Tensor:
+    def level_at(self, link: Link, log_t: Tensor) -> Tensor:
         return (
             self._standardise(log_t)
             if link.code == self._link.code
-            else super()._level(link, log_t)
+            else super().level_at(link, log_t)
         )
 
-    def _log_hazard(self, log_t: Tensor) -> Tensor:
+    def log_hazard_at(self, log_t: Tensor) -> Tensor:
         sigma = self._location_scale()[1]
         return self._link.log_hazard(self._standardise(log_t)) - sigma.log() - log_t
 
-    def _log_time(self, log_cdf: Tensor, log_survival: Tensor) -> Tensor:
+    def log_time_of(self, log_cdf: Tensor, log_survival: Tensor) -> Tensor:
         mu, sigma = self._location_scale()
         return mu + sigma * self._link.level(log_cdf, log_survival)

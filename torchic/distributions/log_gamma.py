@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchic.devices import CPU
 from torchic.distributions.location_scale import LogLocationScale
-from torchic.ops.links import log1mexp, log_largest
+from torchic.kernels.links import log1mexp, log_largest
 
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 _RULE = [part.tolist() for part in np.polynomial.legendre.leggauss(24)]
@@ -119,7 +119,7 @@ class LogGammaFamily(LogLocationScale):
         ratio, upper = self._ratio(w)
         return both_tails(self._standard_density(w) + ratio, upper)
 
-    def _log_hazard(self, log_t: Tensor) -> Tensor:
+    def log_hazard_at(self, log_t: Tensor) -> Tensor:
         """In the upper tail the ratio is the hazard itself, which a subtraction would lose."""
         w = self._standardise(log_t)
         (ratio, upper), density = self._ratio(w), self._standard_density(w)

@@ -6,7 +6,7 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from torchic.distributions.location_scale import LinkFamily
-from torchic.ops.links import ODDS
+from torchic.kernels.links import ODDS
 
 
 class LogLogistic(LinkFamily):

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchic.ops.links import log_largest
+from torchic.kernels.links import log_largest
 
 
 def invert_level(

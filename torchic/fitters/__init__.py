@@ -1,6 +1,5 @@
 """Data frames in, lifelines' vocabulary out."""
 
-from torchic.fitters.frames import survival_frame
 from torchic.fitters.loading import load
 from torchic.fitters.midpoint import compare_midpoint
 from torchic.fitters.pairwise import PairwiseCoxFitter
@@ -8,6 +7,7 @@ from torchic.fitters.parametric import ParametricFitter
 from torchic.fitters.semiparametric import SemiParametricFitter
 from torchic.fitters.stratified_weibull import StratifiedWeibullFitter
 from torchic.fitters.turnbull import TurnbullFitter
+from torchic.frames.curves import survival_frame
 
 __all__ = [
     "PairwiseCoxFitter",

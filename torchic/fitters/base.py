@@ -14,15 +14,17 @@ from torch import Tensor
 
 from torchic import limits
 from torchic.errors import NotFittedError, StatisticalWarning, check_choice, check_count, warn
-from torchic.fitters import columns, padding, saving
-from torchic.fitters.state import FORMER_ERRORS_KEPT, FitState, SetAside, index_of
+from torchic.frames import columns, padding
+from torchic.frames.record import FORMER_ERRORS_KEPT, FitState, SetAside, index_of
 from torchic.hosts import Isolated
 from torchic.inference import cautions, imputation
 from torchic.inference.bootstrap import Bootstrap, Plan, fix_seed
 from torchic.inference.resampling import Resampler
 from torchic.inference.step_limits import Replicates, step_limits
+from torchic.inputs import check_weights
 from torchic.models import Convergence, PairwiseCox
-from torchic.rows import Rows, Subjects, check_weights
+from torchic.rows import Rows, Subjects
+from torchic.storage import saving
 
 # The replicates behind a step curve's limits, until `bootstrap` asks for others.
 DEFAULT_PLAN = Plan(n_samples=200, seed=0, method="resample")
@@ -40,7 +42,7 @@ class Fitter(Isolated):
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """The constructor's arguments, as scikit-learn asks for them. None of them is nested."""
-        options = self._options()
+        options = self.options()
         arguments = inspect.signature(type(self)).parameters.values()
         names = [a.name for a in arguments if a.kind not in (a.VAR_POSITIONAL, a.VAR_KEYWORD)]
         if any(argument.kind == argument.VAR_KEYWORD for argument in arguments):
@@ -158,10 +160,10 @@ class Fitter(Isolated):
         Without them, a loaded fit still summarises and predicts, but cannot be bootstrapped.
         """
         self._prepare_to_save(include_data)
-        saving.write(path, type(self), self._options(), self._fitted, include_data)
+        saving.write(path, type(self), self.options(), self._fitted, include_data)
 
     def __repr__(self) -> str:
-        options = ", ".join(f"{name}={value!r}" for name, value in self._options().items())
+        options = ", ".join(f"{name}={value!r}" for name, value in self.options().items())
         fitted = (
             ""
             if self._state is None
@@ -181,7 +183,7 @@ class Fitter(Isolated):
     def _z(self) -> float:
         return float(-ndtri(self.alpha / 2))
 
-    def _options(self) -> dict[str, Any]:
+    def options(self) -> dict[str, Any]:
         """The arguments that build a fitter like this one."""
         raise NotImplementedError
 

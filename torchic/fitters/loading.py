@@ -7,14 +7,14 @@ import torch
 
 from torchic import models
 from torchic.errors import DataError
-from torchic.fitters import archive, saving
-from torchic.fitters.archive import DamageError, require
 from torchic.fitters.pairwise import PairwiseCoxFitter
 from torchic.fitters.parametric import ParametricFitter
 from torchic.fitters.semiparametric import SemiParametricFitter
 from torchic.fitters.stratified_weibull import StratifiedWeibullFitter
 from torchic.fitters.turnbull import TurnbullFitter
 from torchic.hosts import isolated
+from torchic.storage import archive, saving
+from torchic.storage.archive import DamageError, require
 
 _MODELS: dict[type, type] = {
     PairwiseCoxFitter: models.PairwiseCox,
@@ -66,6 +66,6 @@ def _fitter_in(file: BinaryIO) -> Any:
     state = saving.unpack(content, _MODELS[kind])
     options = content["options"]
     fitter = kind(**options)
-    require(fitter._options().keys() == options.keys(), "options")
+    require(fitter.options().keys() == options.keys(), "options")
     fitter._state = state
     return fitter

@@ -22,7 +22,7 @@ def compare_midpoint(
     """
     if not isinstance(fitter, Regression):
         raise TypeError("compare_midpoint takes a regression fitter, such as ParametricFitter().")
-    interval = type(fitter)(**fitter._options())
+    interval = type(fitter)(**fitter.options())
     rows = interval.fit_interval_censoring(
         df, lower_bound_col, upper_bound_col, **options
     )._fitted.rows

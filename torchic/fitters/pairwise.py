@@ -39,7 +39,7 @@ class PairwiseCoxFitter(StepRegression):
         """The share of all pairs of rows whose order is certain."""
         return float(self.model_.ordered_share)
 
-    def _options(self) -> dict[str, Any]:
+    def options(self) -> dict[str, Any]:
         return {"finite_follow_up": self.finite_follow_up, "alpha": self.alpha}
 
     def _build(self, n_features: int, n_strata: int, closed: str) -> PairwiseCox:

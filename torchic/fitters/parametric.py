@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from torchic.errors import DataError
-from torchic.fitters.frames import curve_frame
 from torchic.fitters.likelihood import LikelihoodRegression
+from torchic.frames.curves import curve_frame
 from torchic.inference import delta
 from torchic.models import BatchFit, Parametric
 from torchic.rows import Subjects
@@ -61,14 +61,14 @@ class ParametricFitter(LikelihoodRegression):
     def predict_hazard(self, df: Any, times: Any = None) -> pd.DataFrame:
         """Times by subjects."""
         subjects, grid, index = self._cross(df, times)
-        distribution = self.model_._curves(subjects).distribution
+        distribution = self.model_.curves(subjects).distribution
         return curve_frame(distribution.log_hazard(torch.from_numpy(grid)[None]).exp(), grid, index)
 
     @torch.no_grad()
     def predict_expectation(self, df: Any) -> pd.Series:
         """The mean time, infinite where the tail is too heavy to have one."""
         subjects, _, index = self._cross(df, [])
-        means = [self.model_._curves(part).distribution.mean[:, 0] for part in subjects.split(2000)]
+        means = [self.model_.curves(part).distribution.mean[:, 0] for part in subjects.split(2000)]
         return pd.Series(torch.cat(means).numpy(), index)
 
     def hazard_ratio(self, numerator: Any, denominator: Any, times: Any) -> pd.DataFrame:
@@ -86,7 +86,7 @@ class ParametricFitter(LikelihoodRegression):
         ratios = torch.stack([value, value - self._z * error, value + self._z * error]).exp()
         return curve_frame(ratios, grid, ["hazard_ratio", "lower", "upper"]).rename_axis("time")
 
-    def _options(self) -> dict[str, Any]:
+    def options(self) -> dict[str, Any]:
         return {"dist": self.dist, "link": self.link, "alpha": self.alpha}
 
     def _build(self, n_features: int, n_strata: int, closed: str) -> Parametric:

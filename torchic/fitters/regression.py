@@ -9,16 +9,16 @@ import torch
 from torch import Tensor
 
 from torchic.errors import NotFittedError
-from torchic.fitters import columns
 from torchic.fitters.lifelines_compat import RegressionCompat
-from torchic.fitters.regression_plots import Plots
-from torchic.fitters.schema import Schema
-from torchic.fitters.state import FitState
+from torchic.frames import columns
+from torchic.frames.record import FitState
+from torchic.frames.schema import Schema
 from torchic.inference.imputation import normal_draws
 from torchic.inference.sandwich import sandwich
 from torchic.models import BatchFit
-from torchic.models.problem import Problem, Solution
+from torchic.plots.regression import Plots
 from torchic.rows import Rows
+from torchic.solvers.problem import Problem, Solution
 
 
 class Regression(Plots, RegressionCompat):
@@ -112,7 +112,7 @@ class Regression(Plots, RegressionCompat):
 
     def _fit_state(self, state: FitState, show_progress: bool = False) -> Self:
         """Fits the state's new model to its rows."""
-        problem, solution = state.model._fit(state.rows, show_progress)
+        problem, solution = state.model.fit_rows(state.rows, show_progress)
         with torch.no_grad():
             state.covariance = state.model.covariance
             if state.robust:
@@ -135,9 +135,9 @@ class Regression(Plots, RegressionCompat):
     def _refit(self, rows: Rows) -> Self:
         """A fitter like this one, on other rows of the same design."""
         state = self._fitted
-        model = type(state.model)(**state.model._options())
+        model = type(state.model)(**state.model.options())
         fresh = FitState(model, state.schema, rows, state.clusters, state.robust)
-        return type(self)(**self._options())._fit_state(fresh)
+        return type(self)(**self.options())._fit_state(fresh)
 
     def _draws_of(self, fits: BatchFit) -> Tensor:
         return fits.coef
@@ -149,7 +149,7 @@ class Regression(Plots, RegressionCompat):
         return {"draws": draws, "covariance": sandwich(deviations, scale, None)}
 
     def _draw_parameters(self, size: int, rng: np.random.Generator) -> Tensor | None:
-        draws, estimate = self._fitted.draws, self.model_._parameter_vector()
+        draws, estimate = self._fitted.draws, self.model_.parameter_vector()
         if len(estimate) == 0:
             return None
         if draws is not None:

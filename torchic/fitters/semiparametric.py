@@ -100,7 +100,7 @@ class SemiParametricFitter(StepRegression, LikelihoodRegression):
         super()._prepare_to_save(include_data)
         self._likely_bias()
 
-    def _options(self) -> dict[str, Any]:
+    def options(self) -> dict[str, Any]:
         return {"link": self.link, "closed": self.closed, "alpha": self.alpha}
 
     def _build(self, n_features: int, n_strata: int, closed: str) -> SemiParametric:

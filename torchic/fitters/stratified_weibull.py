@@ -9,11 +9,11 @@ from scipy.stats import chi2
 
 from torchic.errors import DataError, check_choice, warn
 from torchic.fitters.parametric import ParametricFitter
-from torchic.fitters.state import FitState
-from torchic.fitters.summary import BASELINE_TITLE
+from torchic.frames.record import FitState
+from torchic.frames.report import BASELINE_TITLE
 from torchic.inference.equal_shapes import equal_shape_log_likelihood
 from torchic.inference.wald import wald_statistic
-from torchic.models.problem import Solution
+from torchic.solvers.problem import Solution
 
 
 class StratifiedWeibullFitter(ParametricFitter):
@@ -70,7 +70,7 @@ class StratifiedWeibullFitter(ParametricFitter):
         }
         return pd.DataFrame(table, index=["wald", "likelihood_ratio"])
 
-    def _options(self) -> dict[str, Any]:
+    def options(self) -> dict[str, Any]:
         return {"link": self.link, "alpha": self.alpha}
 
     def _further_results(self, state: FitState, problem: Any, solution: Solution) -> dict[str, Any]:
@@ -81,7 +81,7 @@ class StratifiedWeibullFitter(ParametricFitter):
             reduced = equal_shape_log_likelihood(problem, solution)
         if state.model.n_features:
             model = self._build(0, state.model.n_strata, "right")
-            model._fit(replace(rows, subjects=replace(rows.subjects, x=rows.subjects.x[:, :0])))
+            model.fit_rows(replace(rows, subjects=replace(rows.subjects, x=rows.subjects.x[:, :0])))
             null = model.log_likelihood
         return {"log_likelihoods": {"reduced": reduced, "null": null}}
 

@@ -8,16 +8,18 @@ import torch
 from matplotlib.axes import Axes
 
 from torchic.errors import DataError
-from torchic.fitters import columns, padding
 from torchic.fitters.base import Fitter
-from torchic.fitters.event_table import expected_event_table
-from torchic.fitters.frames import as_times
 from torchic.fitters.lifelines_compat import UnivariateCompat
-from torchic.fitters.schema import Schema, duration_bounds
-from torchic.fitters.state import FitState
-from torchic.fitters.turnbull_plot import plot_loglogs, plot_npmle
+from torchic.frames import columns, padding
+from torchic.frames.columns import duration_bounds
+from torchic.frames.curves import as_times
+from torchic.frames.event_table import expected_event_table
+from torchic.frames.record import FitState
+from torchic.frames.schema import Schema
+from torchic.inputs import make_rows
 from torchic.models import NPMLE
-from torchic.rows import Rows, Subjects, make_rows
+from torchic.plots.npmle import plot_loglogs, plot_npmle
+from torchic.rows import Rows, Subjects
 
 _ANYONE = Subjects(torch.empty(1, 0, dtype=torch.float64))
 
@@ -131,7 +133,7 @@ class TurnbullFitter(Fitter, UnivariateCompat):
         )
         padding.warn_of_totals(left.numpy(), schema.outcome[0], index)
         model = NPMLE(self.closed if schema.censoring == "interval" else "right")
-        model._fit(rows)
+        model.fit_rows(rows)
         self._state = FitState(model, schema, rows, notes=notes)
         return self
 
@@ -311,7 +313,7 @@ class TurnbullFitter(Fitter, UnivariateCompat):
         survival = self._survival(times)
         return pd.Series(band[2] / np.where(survival > 0, survival, 1) ** 2, times)
 
-    def _options(self) -> dict[str, Any]:
+    def options(self) -> dict[str, Any]:
         return {"closed": self.closed, "alpha": self.alpha, "label": self._given_label}
 
     def _absorb(self, replicates: Any) -> dict[str, Any]:

@@ -15,9 +15,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchic.distributions.steps import Steps
+from torchic.kernels.links import LINKS
 from torchic.models.semiparametric import StepModel
-from torchic.models.step_baseline import Steps
-from torchic.ops.links import LINKS
 from torchic.rows import Subjects
 
 
@@ -31,7 +31,7 @@ def bootstrap_band(
     """The lower and upper limits [n, T] at ``times`` [1, T]. Only running sums are kept."""
     link, own = LINKS[model.link], model.baseline()
     strata = own.bounds.new_zeros(1, 1) if subjects.strata is None else subjects.strata[:, None]
-    estimate = model._curves(subjects).log_tails(times)[1].exp()
+    estimate = model.curves(subjects).log_tails(times)[1].exp()
     anchor = estimate.sqrt().asin()
     count, sums, squares = anchor.new_zeros(3, 2, *anchor.shape)
     positions = None

@@ -43,7 +43,7 @@ def jackknife_bias(
     rng: np.random.Generator,
 ) -> Bias:
     """For ``model`` as fitted to ``rows``, whose coefficients have the ``covariance`` [p, p]."""
-    problem = model._problem(rows)
+    problem = model.problem(rows)
     start = problem.solve(None, None, "auto")
     estimate = problem.coefficients(start)[0][0]
     longest = LONGEST_CHANGE * covariance.diagonal().sqrt()

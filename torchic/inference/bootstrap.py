@@ -68,7 +68,7 @@ class Bootstrap:
         backend: str = "auto",
     ) -> None:
         self.resampler, self.plan, self.backend, self.home = resampler, plan, backend, os.getpid()
-        self.problem = model._problem(rows.map(lambda part: part.to(device)))
+        self.problem = model.problem(rows.map(lambda part: part.to(device)))
         # All baselines must belong to one subject, or their spread would take in the mean's.
         self.problem.recentres = False
         self.start = self.problem.solve(None, None, backend)

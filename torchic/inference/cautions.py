@@ -10,12 +10,12 @@ from statistics import NormalDist
 from torch import Tensor
 
 from torchic.inference.leverage import sandwich_accuracy
+from torchic.kernels.links import HAZARDS
+from torchic.kernels.native import total
 from torchic.models import PairwiseCox, Parametric, SurvivalModel
 from torchic.models.semiparametric import StepModel
-from torchic.models.step_problem import StepProblem
-from torchic.ops.links import HAZARDS
-from torchic.ops.native import total
 from torchic.rows import Rows
+from torchic.solvers.steps.problem import StepProblem
 
 LEAST_COVERAGE = 0.9
 MOST_LOST_REPLICATES = 0.05

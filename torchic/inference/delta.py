@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torchic.distributions import Lifetime
+from torchic.kernels.links import HAZARDS
 from torchic.models import Parametric
-from torchic.ops.links import HAZARDS
 from torchic.rows import Subjects
 
 CELLS_AT_ONCE = 50_000
@@ -22,14 +22,14 @@ def _linearise(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """A function of log times [n, T], its gradient [n, T, p + k] in the parameters that each
     subject depends on, and the places [n, p + k] of those among all the parameters."""
-    baseline, eta = (part.detach() for part in model._per_subject(subjects))
+    baseline, eta = (part.detach() for part in model.per_subject(subjects))
     n, p, k = len(subjects), model.n_features, baseline.shape[1]
     copies = torch.cat([eta[:, None], baseline.expand(n, k)], 1)[:, None].repeat(
         1, times.shape[1], 1
     )
     with torch.enable_grad():
         copies.requires_grad_()
-        value = quantity(model._distribution(copies[..., 1:], copies[..., 0]), times.log())
+        value = quantity(model.distribution_at(copies[..., 1:], copies[..., 0]), times.log())
         (slopes,) = torch.autograd.grad(value.sum(), copies)
     gradient = torch.cat(
         [slopes[..., :1] * (subjects.x - model.x_mean)[:, None], slopes[..., 1:]], 2
@@ -52,7 +52,7 @@ def survival_limits(
     width = max(times.shape[1], model.n_features + 1)
     for part in subjects.split(max(1, CELLS_AT_ONCE // width)):
         level, gradient, places = _linearise(
-            model, part, times.where(inside, 1.0), lambda d, t: d._level(HAZARDS, t)
+            model, part, times.where(inside, 1.0), lambda d, t: d.level_at(HAZARDS, t)
         )
         margin = z * _spread(gradient, places, covariance).where(level.isfinite(), 0.0)
         limits.append(HAZARDS.log_survival(torch.stack([level + margin, level - margin])).exp())
@@ -68,12 +68,12 @@ def quantile_limits(
     limits = []
     for part in subjects.split(CELLS_AT_ONCE // (model.n_features + 1)):
         with torch.no_grad():
-            distribution = model._curves(part).distribution
+            distribution = model.curves(part).distribution
             time = distribution.icdf(torch.tensor([[q]], dtype=torch.float64))
             inside = (time > 0) & (time < math.inf)
             at = time.where(inside, 1.0)
             log_hazard = distribution.log_hazard(at)
-        level, gradient, places = _linearise(model, part, at, lambda d, t: d._level(HAZARDS, t))
+        level, gradient, places = _linearise(model, part, at, lambda d, t: d.level_at(HAZARDS, t))
         slope = (log_hazard + at.log() - level).exp()
         margin = (z * _spread(gradient, places, covariance) / slope).where(inside, 0.0)
         limits.append(time * torch.cat([-margin, margin], 1).exp())
@@ -86,7 +86,7 @@ def log_hazard_ratio(
 ) -> tuple[Tensor, Tensor]:
     """Its value and standard error [T], between two single subjects."""
     top, bottom = (
-        _linearise(model, one, times, lambda d, t: d._log_hazard(t))
+        _linearise(model, one, times, lambda d, t: d.log_hazard_at(t))
         for one in (numerator, denominator)
     )
     gradient, places = torch.cat([top[1], -bottom[1]], 2), torch.cat([top[2], bottom[2]], 1)

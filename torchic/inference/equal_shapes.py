@@ -4,11 +4,11 @@ import torch
 from torch import Tensor
 
 from torchic.errors import warn
-from torchic.models.parametric_problem import ParametricProblem
-from torchic.models.problem import Solution
-from torchic.ops.arrow import Arrow, newton_proposal
-from torchic.ops.lockstep import Objective, Proposal, maximise
-from torchic.ops.outcome import CONVERGED
+from torchic.solvers.hessian import Arrow, newton_proposal
+from torchic.solvers.newton import Objective, Proposal, maximise
+from torchic.solvers.outcome import CONVERGED
+from torchic.solvers.parametric.problem import ParametricProblem
+from torchic.solvers.problem import Solution
 
 
 class _EqualShapes(Objective):

@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from torchic import limits
+from torchic.distributions.curves import mix
 from torchic.errors import warn
+from torchic.kernels.turnbull import CLOSED
 from torchic.models import Parametric, SurvivalModel
-from torchic.models.curves import mix
-from torchic.ops.turnbull import CLOSED
 from torchic.rows import Rows
 
 
@@ -25,7 +25,7 @@ def conditional_quantiles(
     baseline's mass is spread evenly over its Turnbull interval.
     """
     smooth = isinstance(model, Parametric)
-    curves = model._curves(rows.subjects, "upper" if smooth else "linear", parameters)
+    curves = model.curves(rows.subjects, "upper" if smooth else "linear", parameters)
     left, right = rows.left[:, None], rows.right[:, None]
     below, above = curves.end_tails(left, right)
     empty = (above[0] <= below[0]) & (below[1] <= above[1])

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchic.ops.native import matmul, total
-from torchic.ops.segments import segment_sum
+from torchic.kernels.native import matmul, total
+from torchic.kernels.segments import segment_sum
 from torchic.rows import Rows
 
 

@@ -16,9 +16,9 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from torchic.inference.tilting import Targets, TiltedFits, Tilts, concatenated
+from torchic.kernels.links import LINKS
+from torchic.kernels.turnbull import CLOSED
 from torchic.models.semiparametric import StepModel
-from torchic.ops.links import LINKS
-from torchic.ops.turnbull import CLOSED
 from torchic.rows import Rows, Subjects
 
 GRID = 56  # the most times of one curve, for each limit; and the most points with their own search
@@ -129,9 +129,9 @@ def _sides(model: StepModel, rows: Rows, anchor: Subjects, times: Tensor) -> tup
     ended = _count_below(rows.right[own], times, inclusive=True)
 
     link = LINKS[model.link]
-    latest = link.level(*model._curves(anchor).log_tails(times[None]))[0]
+    latest = link.level(*model.curves(anchor).log_tails(times[None]))[0]
     just_before = times.nextafter(times.new_tensor(-math.inf))
-    earliest = link.level(*model._curves(anchor, "lower").log_tails(just_before[None]))[0]
+    earliest = link.level(*model.curves(anchor, "lower").log_tails(just_before[None]))[0]
     return _side(True, started, earliest.maximum(latest)), _side(False, ended, latest)
 
 
@@ -199,7 +199,7 @@ def _moved(
     deviance is quadratic, the limit for covariates d away lies sqrt(r^2 + 2 r d'b + c d'Vd) away.
     """
     sign = LINKS[model.link].sign
-    shift = sign * (model._eta(members) - model._eta(anchor))[:, None]
+    shift = sign * (model.linear_predictor(members) - model.linear_predictor(anchor))[:, None]
     distance = members.x - anchor.x
     along = side.outward * sign * distance @ tilts.coef_shift[own].T
     variance = cutoff * ((distance @ tilts.covariance) * distance).sum(1, keepdim=True)

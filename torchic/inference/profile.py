@@ -11,9 +11,9 @@ from tqdm.auto import tqdm
 
 from torchic.errors import warn
 from torchic.models import Parametric, SurvivalModel
-from torchic.models.parametric_checks import kinds_of_censoring
-from torchic.ops.outcome import STALLED
 from torchic.rows import Rows, Subjects
+from torchic.solvers.outcome import STALLED
+from torchic.solvers.parametric.checks import kinds_of_censoring
 
 # The search for a limit doubles its step this often before it takes the limit to be infinite.
 DOUBLINGS = 8
@@ -55,7 +55,7 @@ def _separation_witness(model: SurvivalModel, rows: Rows) -> tuple[SurvivalModel
     link = "ph" if model.link == "ph" else "aft"  # which has the sign of the odds of survival
     witness = Parametric(model.n_features, "exponential", link, model.n_strata)
     kinds = kinds_of_censoring(rows)
-    problem = witness._problem(kinds)
+    problem = witness.problem(kinds)
     solution = problem.solve(None, None, "auto")
     witness.coef.copy_(problem.coefficients(solution)[0][0])
     witness.covariance = problem.covariance(solution)
@@ -104,7 +104,7 @@ def _held(model: SurvivalModel, rows: Rows, j: int, value: float) -> float:
         x[:, others], held if offset is None else held + offset, rows.subjects.strata
     )
     names = replace(rows.names, columns=[rows.names.column(k) for k in others])
-    problem = model._problem(replace(rows, subjects=subjects, names=names))
+    problem = model.problem(replace(rows, subjects=subjects, names=names))
     outcome = problem.solve(None, None, "auto").outcome
     # A stalled fit's own estimate of what is left to gain says whether its value will do.
     if outcome.status == STALLED and not outcome.gap < MISSED:

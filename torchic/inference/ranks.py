@@ -21,7 +21,7 @@ def rank_scores(rows: Rows, scores: str, closed: str) -> np.ndarray:
     model = NPMLE(closed).fit(rows.left, rows.right, weights=rows.weights)
     if scores == "finkelstein":
         return residuals(model, rows, "martingale")[:, 0].numpy()
-    cuts = model._curves(rows.subjects).cuts(rows.left[:, None], rows.right[:, None])
+    cuts = model.curves(rows.subjects).cuts(rows.left[:, None], rows.right[:, None])
     low, high = (cut[:, 0].numpy() for cut in cuts)
     masses = model.masses.numpy()
     survival = np.append(masses[::-1].cumsum()[::-1], 0.0)

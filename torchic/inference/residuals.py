@@ -17,7 +17,7 @@ KINDS = ("cox_snell_interval", "cox_snell", "martingale", "deviance")
 
 def residuals(model: SurvivalModel, rows: Rows, kind: str) -> Tensor:
     """[n, 2] for "cox_snell_interval", else [n, 1]."""
-    curves = model._curves(rows.subjects)
+    curves = model.curves(rows.subjects)
     below, above = curves.end_tails(rows.left[:, None], rows.right[:, None])
     a, b = -below[1] + 0.0, -above[1] + 0.0
     if rows.entry is not None:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchic.ops.native import matmul
+from torchic.kernels.native import matmul
 
 
 def sandwich(influence: Tensor, weights: Tensor, clusters: Tensor | None) -> Tensor:

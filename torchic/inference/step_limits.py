@@ -10,9 +10,9 @@ from torch import Tensor
 from torchic import limits
 from torchic.inference.bands import bootstrap_band
 from torchic.inference.likelihood_band import likelihood_band
+from torchic.kernels.segments import segment_sum
 from torchic.models import BatchFit, PairwiseCox, SemiParametric
 from torchic.models.semiparametric import StepModel
-from torchic.ops.segments import segment_sum
 from torchic.rows import Rows, Subjects
 
 CROSSING_TIMES = 500  # the most ends of rows at which a limit is tried against a probability
@@ -41,7 +41,7 @@ def step_limits(
     ``times`` [T] may be in any order. Without ``replicates`` they are likelihood-ratio limits.
     """
     times, place = times.unique(return_inverse=True)
-    estimate = model._curves(subjects).log_tails(times[None])[1].exp()
+    estimate = model.curves(subjects).log_tails(times[None])[1].exp()
     origin = 0.0 if rows.left.min() >= 0 else -math.inf
     before_any_event = (times <= origin) & (estimate == 1).all(0)
     uncertain = ~before_any_event & (times < math.inf)
@@ -104,7 +104,7 @@ def _from_replicates(
             rows = _as_independent_units(rows, replicates.clusters)
         if isinstance(model, PairwiseCox):  # its estimate is not the likelihood's maximum
             model = SemiParametric(model.n_features)
-            model._fit(rows)
+            model.fit_rows(rows)
         edge_lower, edge_upper = likelihood_band(model, rows, subjects, times[edge], z**2)
         lower[:, edge] = edge_lower.where(before[:, edge], lower[:, edge])
         upper[:, edge] = edge_upper.where(after[:, edge], upper[:, edge])

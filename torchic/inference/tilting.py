@@ -16,9 +16,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchic.distributions.steps import Steps
+from torchic.kernels.links import LINKS, log1mexp
 from torchic.models import BatchFit, SemiParametric, StepBatchFit
-from torchic.models.step_baseline import Steps
-from torchic.ops.links import LINKS, log1mexp
 from torchic.rows import Rows, Subjects
 
 MAX_ROUNDS = 25
@@ -55,7 +55,7 @@ class TiltedFits:
         self.real_weights = rows.frequencies
         self.total_weight = float(rows.frequencies.sum())
         model = SemiParametric(rows.subjects.x.shape[1], link, "right", n_strata)
-        self.problem = model._problem(_with_target_rows(rows, targets))
+        self.problem = model.problem(_with_target_rows(rows, targets))
         self.problem.recentres = False
         self.solution = self.problem.solve(None, None, "auto")
         self.estimate = self.problem.batch(self.solution)

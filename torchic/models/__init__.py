@@ -3,8 +3,8 @@
 from torchic.models.base import SurvivalModel
 from torchic.models.pairwise import PairwiseCox
 from torchic.models.parametric import Parametric
-from torchic.models.results import BatchFit, Convergence, StepBatchFit
 from torchic.models.semiparametric import NPMLE, SemiParametric
+from torchic.solvers.results import BatchFit, Convergence, StepBatchFit
 
 __all__ = [
     "NPMLE",

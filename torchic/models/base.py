@@ -10,24 +10,14 @@ from torch import Tensor, nn
 
 from torchic import limits
 from torchic.devices import cast, cast_like, destination, device_for, has_float64
+from torchic.distributions.curves import Curves
 from torchic.errors import DataError, check_count, warn
 from torchic.hosts import isolated, make_writable
-from torchic.models.curves import Curves
-from torchic.models.problem import Problem, Solution
-from torchic.models.results import BatchFit, Convergence
-from torchic.rows import (
-    Names,
-    Rows,
-    Subjects,
-    as_tensor,
-    as_vector,
-    check_weights,
-    exact_type,
-    has_values,
-    make_rows,
-    make_subjects,
-    working_type,
-)
+from torchic.inputs import check_weights, make_rows, make_subjects
+from torchic.rows import Names, Rows, Subjects
+from torchic.solvers.problem import Problem, Solution
+from torchic.solvers.results import BatchFit, Convergence
+from torchic.tensors import as_tensor, as_vector, exact_type, has_values, working_type
 
 
 def _describe(options: dict[str, str]) -> str:
@@ -70,8 +60,8 @@ class SurvivalModel(nn.Module):
         entry: Any = None,
     ) -> Tensor:
         """The log-likelihood [n] of the rows (left, right], given survival to ``entry``."""
-        rows = self._rows(left, right, x, offset=offset, strata=strata, entry=entry)
-        return cast(self._log_likelihood(rows), *working_type(left, right, x, offset, entry))
+        rows = self.checked_rows(left, right, x, offset=offset, strata=strata, entry=entry)
+        return cast(self.row_log_likelihood(rows), *working_type(left, right, x, offset, entry))
 
     @isolated
     def fit(
@@ -87,9 +77,11 @@ class SurvivalModel(nn.Module):
     ) -> Self:
         """Estimate the parameters in place, in float64, on the data's device."""
         given = {"weights": weights, "offset": offset, "strata": strata, "entry": entry}
-        rows = self._rows(left, right, x, dtype=torch.float64, **given).with_weight().for_fit()
+        rows = (
+            self.checked_rows(left, right, x, dtype=torch.float64, **given).with_weight().for_fit()
+        )
         make_writable(self, rows.left.device)
-        self._fit(rows)
+        self.fit_rows(rows)
         return self
 
     @isolated
@@ -111,7 +103,7 @@ class SurvivalModel(nn.Module):
         device) or "auto". Fits that fail are marked in ``converged``, without a warning.
         """
         given = {"offset": offset, "strata": strata, "entry": entry}
-        rows = self._rows(left, right, x, dtype=torch.float64, **given).for_fit()
+        rows = self.checked_rows(left, right, x, dtype=torch.float64, **given).for_fit()
         weights = cast_like(as_tensor(weights, "weights").detach(), rows.left)
         if weights.ndim != 2 or weights.shape[1] != len(rows) or len(weights) == 0:
             raise DataError(
@@ -119,7 +111,7 @@ class SurvivalModel(nn.Module):
             )
         check_weights(weights, rows.names)
         with torch.no_grad():
-            problem = self._problem(replace(rows, weights=weights.mean(0)))
+            problem = self.problem(replace(rows, weights=weights.mean(0)))
             return problem.replicate(weights, problem.solve(None, None, backend), backend)
 
     def log_survival(
@@ -139,7 +131,7 @@ class SurvivalModel(nn.Module):
         grid, subjects = self._grid(as_vector(times, "times"), x, offset, strata)
         if has_values(grid) and grid.isnan().any():
             raise DataError("'times' holds a missing value.")
-        _, log_survival = self._curves(subjects, within).log_tails(grid)
+        _, log_survival = self.curves(subjects, within).log_tails(grid)
         return cast(log_survival, *working_type(times, x, offset))
 
     def quantile(
@@ -155,11 +147,11 @@ class SurvivalModel(nn.Module):
         grid, subjects = self._grid(q, x, offset, strata)
         if has_values(grid) and not ((grid >= 0) & (grid <= 1)).all():
             raise ValueError("Probabilities must lie between 0 and 1.")
-        times = cast(self._curves(subjects, within).quantile(grid), *working_type(q, x, offset))
+        times = cast(self.curves(subjects, within).quantile(grid), *working_type(q, x, offset))
         return times[:, 0] if as_tensor(q, "q").ndim == 0 else times
 
     def extra_repr(self) -> str:
-        return ", ".join(f"{name}={value!r}" for name, value in self._options().items())
+        return ", ".join(f"{name}={value!r}" for name, value in self.options().items())
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """Behind ``to`` and the like. Float64 becomes float32 on a device that lacks it."""
@@ -193,27 +185,27 @@ class SurvivalModel(nn.Module):
             )
         super()._load_from_state_dict(state, prefix, metadata, *rest)
 
-    def _options(self) -> dict[str, Any]:
+    def options(self) -> dict[str, Any]:
         """The arguments that build a model like this one."""
         raise NotImplementedError
 
-    def _log_likelihood(self, rows: Rows) -> Tensor:
+    def row_log_likelihood(self, rows: Rows) -> Tensor:
         raise NotImplementedError
 
-    def _curves(
+    def curves(
         self, subjects: Subjects, within: str = "upper", parameters: Tensor | None = None
     ) -> Curves:
         """``parameters``, in the order of ``covariance``, stand in for the model's own."""
         raise NotImplementedError
 
-    def _problem(self, rows: Rows) -> Problem:
+    def problem(self, rows: Rows) -> Problem:
         raise NotImplementedError
 
     def _adopt(self, problem: Any, solution: Solution) -> None:
         """Take the baseline of a single fit."""
         raise NotImplementedError
 
-    def _parameter_vector(self) -> Tensor:
+    def parameter_vector(self) -> Tensor:
         return self.coef.detach()
 
     def _refuse(self, **given: Any) -> None:
@@ -221,7 +213,7 @@ class SurvivalModel(nn.Module):
             if given.get(name) is not None:
                 raise DataError(f"{type(self).__name__} cannot honour {name!r}; leave it out.")
 
-    def _rows(self, left: Any, right: Any, x: Any, **given: Any) -> Rows:
+    def checked_rows(self, left: Any, right: Any, x: Any, **given: Any) -> Rows:
         self._refuse(**given)
         return make_rows(
             left, right, x, n_features=self.n_features, n_strata=self.n_strata, **given
@@ -249,7 +241,7 @@ class SurvivalModel(nn.Module):
             limits.check_prediction(len(subjects), len(grid))
         return grid[None], subjects
 
-    def _eta(self, subjects: Subjects, coef: Tensor | None = None) -> Tensor:
+    def linear_predictor(self, subjects: Subjects, coef: Tensor | None = None) -> Tensor:
         """The linear predictor [n]; subjects without covariates are at the mean."""
         x = subjects.x
         coef = self.coef if coef is None else coef
@@ -261,12 +253,12 @@ class SurvivalModel(nn.Module):
             eta = (centred * cast_like(coef, x)).sum(1)
         return eta if subjects.offset is None else eta + subjects.offset
 
-    def _fit(
+    def fit_rows(
         self, rows: Rows, show_progress: bool = False, *, quiet: bool = False
     ) -> tuple[Problem, Solution]:
         """Nothing changes until all is known, so that a failure leaves the model as it was."""
         with torch.no_grad():
-            problem = self._problem(rows)
+            problem = self.problem(rows)
             problem.show_progress = show_progress
             solution = problem.solve(None, None, "auto")
             convergence, covariance = problem.convergence(solution), problem.covariance(solution)

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from torchic.errors import check_count
-from torchic.models.pairwise_problem import PairwiseProblem
-from torchic.models.problem import Solution
+from torchic.kernels.native import matmul
 from torchic.models.semiparametric import StepModel
-from torchic.ops.native import matmul
 from torchic.rows import Rows
+from torchic.solvers.pairwise.problem import PairwiseProblem
+from torchic.solvers.problem import Solution
 
 
 class PairwiseCox(StepModel):
@@ -41,10 +41,10 @@ class PairwiseCox(StepModel):
         for name in ("beta2", "ordered_share", "candidate_share"):
             self.register_buffer(name, torch.zeros((), dtype=torch.float64))
 
-    def _options(self) -> dict[str, Any]:
+    def options(self) -> dict[str, Any]:
         return {"n_features": self.n_features, "finite_follow_up": self.finite_follow_up}
 
-    def _problem(self, rows: Rows) -> PairwiseProblem:
+    def problem(self, rows: Rows) -> PairwiseProblem:
         return PairwiseProblem(rows, self.finite_follow_up)
 
     def _adopt(self, problem: Any, solution: Solution) -> None:

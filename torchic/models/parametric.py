@@ -8,16 +8,18 @@ from torch import Tensor, nn
 from torchic import limits
 from torchic.devices import CPU, cast_like
 from torchic.distributions import Lifetime
+from torchic.distributions.curves import SmoothCurves
 from torchic.distributions.linked import linked
+from torchic.distributions.registry import find_family
 from torchic.errors import DataError, check_choice
 from torchic.hosts import isolated, make_writable
+from torchic.inputs import make_rows
 from torchic.models.base import SurvivalModel
-from torchic.models.curves import SmoothCurves
-from torchic.models.families import find_family
-from torchic.models.parametric_objective import row_log_likelihood
-from torchic.models.parametric_problem import LINK_CODES, ParametricProblem
-from torchic.models.problem import Solution
-from torchic.rows import Rows, Subjects, exact_type, make_rows
+from torchic.rows import Rows, Subjects
+from torchic.solvers.parametric.objective import row_log_likelihood
+from torchic.solvers.parametric.problem import LINK_CODES, ParametricProblem
+from torchic.solvers.problem import Solution
+from torchic.tensors import exact_type
 
 
 class Parametric(SurvivalModel):
@@ -48,7 +50,7 @@ class Parametric(SurvivalModel):
         """The subjects' distributions, with the batch shape [n, 1]."""
         no_times = torch.empty(0, dtype=exact_type(x, offset), device=CPU)
         _, subjects = self._grid(no_times, x, offset, strata)
-        return self._curves(subjects).distribution
+        return self.curves(subjects).distribution
 
     @isolated
     def init_baseline(
@@ -57,7 +59,7 @@ class Parametric(SurvivalModel):
         """Start a head at the baseline that fits the data without covariates; ``coef`` is kept."""
         given = {"weights": weights, "strata": strata, "entry": entry, "n_strata": self.n_strata}
         rows = make_rows(left, right, dtype=torch.float64, **given).on_positive_times()
-        problem = self._problem(rows.with_weight().for_fit())
+        problem = self.problem(rows.with_weight().for_fit())
         solution = problem.solve(None, None, "auto")
         if not solution.converged:
             raise DataError(problem.convergence(solution).message)
@@ -65,19 +67,19 @@ class Parametric(SurvivalModel):
         self._adopt(problem, solution)
         return self
 
-    def _options(self) -> dict[str, Any]:
+    def options(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in ("n_features", "dist", "link", "n_strata")}
 
     def _meaning(self) -> dict[str, str]:
         return {"dist": self.dist, "link": self.link}
 
-    def _parameter_vector(self) -> Tensor:
+    def parameter_vector(self) -> Tensor:
         return torch.cat([self.coef, self.baseline.flatten()]).detach()
 
-    def _rows(self, left: Any, right: Any, x: Any, **given: Any) -> Rows:
-        return super()._rows(left, right, x, **given).on_positive_times()
+    def checked_rows(self, left: Any, right: Any, x: Any, **given: Any) -> Rows:
+        return super().checked_rows(left, right, x, **given).on_positive_times()
 
-    def _per_subject(
+    def per_subject(
         self, subjects: Subjects, parameters: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
         """Baseline parameters [n or 1, k], and eta [n]."""
@@ -86,24 +88,24 @@ class Parametric(SurvivalModel):
         coef = parameters[: self.n_features]
         table = cast_like(parameters[self.n_features :].view_as(self.baseline), subjects.x)
         baseline = table if subjects.strata is None else table[subjects.strata]
-        return baseline, self._eta(subjects, coef)
+        return baseline, self.linear_predictor(subjects, coef)
 
-    def _distribution(self, baseline: Tensor, eta: Tensor) -> Lifetime:
+    def distribution_at(self, baseline: Tensor, eta: Tensor) -> Lifetime:
         return linked(self.family.from_unconstrained(baseline), self.link, eta)
 
-    def _log_likelihood(self, rows: Rows) -> Tensor:
+    def row_log_likelihood(self, rows: Rows) -> Tensor:
         rows = rows.widened()
-        return row_log_likelihood(self._distribution(*self._per_subject(rows.subjects)), rows)
+        return row_log_likelihood(self.distribution_at(*self.per_subject(rows.subjects)), rows)
 
-    def _curves(
+    def curves(
         self, subjects: Subjects, within: str = "upper", parameters: Tensor | None = None
     ) -> SmoothCurves:
         if within != "upper":
             raise ValueError("'within' is for step baselines; a parametric curve is smooth.")
-        baseline, eta = self._per_subject(subjects, parameters)
-        return SmoothCurves(self._distribution(baseline[:, None], eta[:, None]))
+        baseline, eta = self.per_subject(subjects, parameters)
+        return SmoothCurves(self.distribution_at(baseline[:, None], eta[:, None]))
 
-    def _problem(self, rows: Rows) -> ParametricProblem:
+    def problem(self, rows: Rows) -> ParametricProblem:
         return ParametricProblem(rows, self.n_strata, self.family, self.link)
 
     def _adopt(self, problem: Any, solution: Solution) -> None:

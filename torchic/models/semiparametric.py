@@ -5,14 +5,15 @@ from typing import Any, ClassVar
 from torch import Tensor
 
 from torchic.devices import has_float64
+from torchic.distributions.steps import StepCurves, Steps, owners
 from torchic.errors import check_choice
+from torchic.kernels.links import LINKS, Ends
+from torchic.kernels.turnbull import CLOSED
 from torchic.models.base import SurvivalModel
-from torchic.models.problem import Problem, Solution
-from torchic.models.step_baseline import StepBaseline, StepCurves, Steps, owners
-from torchic.models.step_problem import StepProblem
-from torchic.ops.links import LINKS, Ends
-from torchic.ops.turnbull import CLOSED
+from torchic.models.step_baseline import StepBaseline
 from torchic.rows import Rows, Subjects
+from torchic.solvers.problem import Problem, Solution
+from torchic.solvers.steps.problem import StepProblem
 
 
 class StepModel(SurvivalModel):
@@ -39,8 +40,8 @@ class StepModel(SurvivalModel):
 
     # The baseline's times need float64, so on a device without it the rows come to them.
 
-    def _rows(self, left: Any, right: Any, x: Any, **given: Any) -> Rows:
-        rows = super()._rows(left, right, x, **given)
+    def checked_rows(self, left: Any, right: Any, x: Any, **given: Any) -> Rows:
+        rows = super().checked_rows(left, right, x, **given)
         return rows if has_float64(rows.left.device) else rows.map(Tensor.cpu)
 
     def _grid(self, points: Any, x: Any, offset: Any, strata: Any) -> tuple[Tensor, Subjects]:
@@ -49,18 +50,18 @@ class StepModel(SurvivalModel):
             return grid, subjects
         return grid.cpu(), subjects.map(Tensor.cpu)
 
-    def _curves(
+    def curves(
         self, subjects: Subjects, within: str = "upper", parameters: Tensor | None = None
     ) -> StepCurves:
-        steps, eta = self.baseline(subjects.x.device), self._eta(subjects, parameters)
+        steps, eta = self.baseline(subjects.x.device), self.linear_predictor(subjects, parameters)
         return StepCurves(steps, LINKS[self.link], self.closed, eta, subjects.strata, within)
 
-    def _log_likelihood(self, rows: Rows) -> Tensor:
-        return self._curves(rows.subjects).log_interval(rows.left[:, None], rows.right[:, None])[
+    def row_log_likelihood(self, rows: Rows) -> Tensor:
+        return self.curves(rows.subjects).log_interval(rows.left[:, None], rows.right[:, None])[
             :, 0
         ]
 
-    def _problem(self, rows: Rows) -> Problem:
+    def problem(self, rows: Rows) -> Problem:
         return StepProblem(rows, self.n_strata, LINKS[self.link], self.closed)
 
     def _adopt(self, problem: Any, solution: Solution) -> None:
@@ -79,7 +80,7 @@ class NPMLE(StepModel):
     def __init__(self, closed: str = "right") -> None:
         super().__init__(0, "po", closed, 1)  # log odds are as exact in one tail as in the other
 
-    def _options(self) -> dict[str, Any]:
+    def options(self) -> dict[str, Any]:
         return {"closed": self.closed}
 
 
@@ -91,5 +92,5 @@ class SemiParametric(StepModel):
     ) -> None:
         super().__init__(n_features, link, closed, n_strata)
 
-    def _options(self) -> dict[str, Any]:
+    def options(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in ("n_features", "link", "closed", "n_strata")}

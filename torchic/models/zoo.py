@@ -6,12 +6,12 @@ from typing import Any
 
 from torch import nn
 
+from torchic.distributions.registry import family_names
 from torchic.errors import check_choice
-from torchic.models.families import family_names
 from torchic.models.pairwise import PairwiseCox
 from torchic.models.parametric import Parametric
-from torchic.models.parametric_problem import LINK_CODES
 from torchic.models.semiparametric import NPMLE, SemiParametric
+from torchic.solvers.parametric.problem import LINK_CODES
 
 Factory = Callable[..., nn.Module]
 

@@ -8,14 +8,16 @@ from torch import Tensor
 from torchic import limits
 from torchic.devices import cast, device_for
 from torchic.errors import DataError, warn
+from torchic.inputs import check_weights
+from torchic.kernels.links import IDENTITY
+from torchic.kernels.segments import segment_sum, shifted, take
 from torchic.ops.first_order import first_order
-from torchic.ops.laplacian import Laplacian
-from torchic.ops.links import IDENTITY
 from torchic.ops.looped import Looped
-from torchic.ops.outcome import CONVERGED
-from torchic.ops.segments import segment_sum, shifted, take
-from torchic.ops.steps import StepData
-from torchic.rows import Names, as_tensor, as_vector, check_weights, working_type
+from torchic.rows import Names
+from torchic.solvers.outcome import CONVERGED
+from torchic.solvers.steps.data import StepData
+from torchic.solvers.steps.laplacian import Laplacian
+from torchic.tensors import as_tensor, as_vector, working_type
 
 
 def _implicit_gradient(

@@ -7,21 +7,15 @@ from torch import Tensor, nn
 
 from torchic.devices import CPU, cast, cast_like
 from torchic.errors import DataError, check_choice, warn
+from torchic.inputs import check_finite, make_rows
+from torchic.kernels.links import LINKS
+from torchic.kernels.turnbull import CLOSED, stratified_intervals
 from torchic.ops.first_order import first_order
-from torchic.ops.links import LINKS
 from torchic.ops.looped import Looped
-from torchic.ops.outcome import CONVERGED
-from torchic.ops.steps import StepData
-from torchic.ops.turnbull import CLOSED, stratified_intervals
-from torchic.rows import (
-    Names,
-    as_tensor,
-    as_vector,
-    check_finite,
-    has_values,
-    make_rows,
-    working_type,
-)
+from torchic.rows import Names
+from torchic.solvers.outcome import CONVERGED
+from torchic.solvers.steps.data import StepData
+from torchic.tensors import as_tensor, as_vector, has_values, working_type
 
 # One opaque operator, so that torch.compile need not trace the checks or the solver.
 torch.library.define(

@@ -8,14 +8,14 @@ import pandas as pd
 import torch
 from matplotlib.axes import Axes
 
+from torchic.distributions.registry import BUILT_IN
 from torchic.errors import DataError
-from torchic.fitters import drawing
-from torchic.fitters.time_axis import band_times, smooth_times, span_of_rows, thinned
 from torchic.hosts import isolated
 from torchic.models import Parametric, SemiParametric, SurvivalModel
-from torchic.models.families import BUILT_IN
+from torchic.plots import drawing
 from torchic.plots.inputs import Sampling, rows_of, sampling_of, stratum_code
 from torchic.plots.step_limits import step_limits
+from torchic.plots.time_axis import band_times, smooth_times, span_of_rows, thinned
 from torchic.rows import Rows, Subjects
 
 
@@ -25,7 +25,7 @@ def _candidates(fitter: Any, rows: Rows, dists: Any) -> dict[str, Parametric]:
     models = {name: Parametric(own.n_features, name, own.link, own.n_strata) for name in names}
     for model in models.values():
         # The ranking and the legend say which fits did not converge.
-        model._fit(rows.on_positive_times(), quiet=True)
+        model.fit_rows(rows.on_positive_times(), quiet=True)
     return models
 
 
@@ -50,7 +50,7 @@ def _step_fit(fitter: Any, rows: Rows) -> SemiParametric:
             "probability_plot."
         )
     steps = SemiParametric(own.n_features, own.link, getattr(own, "closed", "right"), own.n_strata)
-    steps._fit(rows)
+    steps.fit_rows(rows)
     return steps
 
 

@@ -5,10 +5,10 @@ from typing import Any, Literal
 
 from matplotlib.axes import Axes
 
-from torchic.fitters import drawing
-from torchic.fitters.at_risk import draw_at_risk_counts
 from torchic.fitters.turnbull import TurnbullFitter
 from torchic.hosts import isolated
+from torchic.plots import drawing
+from torchic.plots.at_risk import draw_at_risk_counts
 
 
 @isolated

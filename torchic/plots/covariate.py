@@ -10,13 +10,13 @@ from matplotlib.axes import Axes
 from torch import Tensor
 
 from torchic.errors import DataError, check_choice, listing
-from torchic.fitters import drawing
-from torchic.fitters.time_axis import Span, span_of_rows, thinned
 from torchic.hosts import isolated
+from torchic.kernels.links import LINKS, log1mexp
 from torchic.models import SemiParametric
-from torchic.ops.links import LINKS, log1mexp
+from torchic.plots import drawing
 from torchic.plots.inputs import Sampling, groups_of, rows_of, sampling_of, stratum_code
 from torchic.plots.step_limits import Limits, step_limits
+from torchic.plots.time_axis import Span, span_of_rows, thinned
 from torchic.rows import Rows, Subjects
 
 SCALES = {"ph": "log cumulative hazard", "po": "log odds of survival", "aft": "log quantile"}
@@ -164,7 +164,7 @@ def _fit_groups(fitter: Any, df: Any, covariate: Any, n_groups: int, stratum: An
 
     link = "ph" if own.link == "aft" else own.link
     model = SemiParametric(x.shape[1], link, getattr(own, "closed", "right"), len(present))
-    model._fit(rows)
+    model.fit_rows(rows)
     mean_offset = x.new_full([len(shown)], rows.mean_offset)
     subjects = Subjects(model.x_mean.expand(len(shown), -1), mean_offset, shown)
     return GroupFit(model, rows, subjects, labels, own.link)

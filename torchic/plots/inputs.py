@@ -8,8 +8,8 @@ import pandas as pd
 from torch import Tensor
 
 from torchic.errors import DataError
-from torchic.fitters import columns
 from torchic.fitters.regression import Regression
+from torchic.frames import columns
 from torchic.rows import Rows
 
 MAX_GROUPS = 20

@@ -10,11 +10,11 @@ import torch
 from matplotlib.axes import Axes
 
 from torchic.errors import DataError
-from torchic.fitters import drawing
-from torchic.fitters.time_axis import Span, smooth_times, span_of_rows
 from torchic.hosts import isolated
 from torchic.models import NPMLE, Parametric
+from torchic.plots import drawing
 from torchic.plots.inputs import groups_of, rows_of
+from torchic.plots.time_axis import Span, smooth_times, span_of_rows
 from torchic.rows import Rows
 
 MAX_POINTS, MAX_SUBJECTS = 300, 2000
@@ -42,7 +42,7 @@ def _fitted_incidence(fitter: Any, rows: Rows, times: np.ndarray) -> np.ndarray:
     """The mean of the subjects' curves; in a large group, of a fixed sample of them."""
     sample = torch.from_numpy(np.random.default_rng(0).permutation(len(rows))[:MAX_SUBJECTS])
     rows = rows.map(lambda part: part[sample])
-    curves = fitter.model_._curves(rows.subjects).log_tails(torch.tensor(times)[None])[0].exp()
+    curves = fitter.model_.curves(rows.subjects).log_tails(torch.tensor(times)[None])[0].exp()
     return np.average(curves.numpy(), 0, rows.frequencies.numpy())
 
 

@@ -8,13 +8,15 @@ from matplotlib.axes import Axes
 from scipy.special import ndtri
 
 from torchic.errors import DataError, check_choice
-from torchic.fitters import columns, drawing
-from torchic.fitters.time_axis import span_of_rows
+from torchic.frames import columns
 from torchic.hosts import isolated
 from torchic.inference.residuals import martingale_variances, residuals
+from torchic.inputs import make_rows
 from torchic.models import NPMLE, SurvivalModel
+from torchic.plots import drawing
 from torchic.plots.inputs import Sampling, rows_of, sampling_of
-from torchic.rows import Rows, make_rows
+from torchic.plots.time_axis import span_of_rows
+from torchic.rows import Rows
 
 N_BINS = 10
 
@@ -66,7 +68,7 @@ def _positions(
 ) -> tuple[np.ndarray, list[Any] | None]:
     """Each row's place on the horizontal axis, and the levels if the places are their codes."""
     if against is None:
-        return fitter.model_._eta(rows.subjects).numpy(), None
+        return fitter.model_.linear_predictor(rows.subjects).numpy(), None
     if df is None:
         raise DataError("Plotting against a column needs the frame: pass df.")
     series = columns.column(fitter._fitted.schema.with_weight(columns.as_frame(df)), against)

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchic.fitters.schema import Schema
 from torchic.fitters.semiparametric import SemiParametricFitter
-from torchic.fitters.state import FitState
+from torchic.frames.record import FitState
+from torchic.frames.schema import Schema
 from torchic.models import SemiParametric
 from torchic.plots.inputs import Sampling
 from torchic.rows import Rows, Subjects

@@ -1,0 +1,141 @@
+"""The door: every model, loss and fitter has its rows checked here, once."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchic.devices import cast, device_for
+from torchic.errors import DataError
+from torchic.rows import Names, Rows, Subjects
+from torchic.tensors import as_tensor, as_vector, exact_type, has_values, working_type
+
+
+def check_finite(values: Tensor, name: object, names: Names) -> None:
+    if has_values(values) and not math.isfinite(values.detach().sum()):
+        problem = f"{name!r} is missing or infinite"
+        names.refuse(~values.isfinite(), problem, "Fill in or drop those rows.")
+
+
+def check_weights(weights: Tensor, names: Names) -> None:
+    """``weights`` has rows along its last axis."""
+    if not has_values(weights) or weights.numel() == 0:
+        return
+    least, most = map(float, weights.detach().aminmax())
+    if not (least >= 0 and most < math.inf):
+        bad = ~((weights >= 0) & weights.isfinite()).reshape(-1, weights.shape[-1]).all(0)
+        problem = f"{names.weights!r} is negative, missing or infinite"
+        names.refuse(bad, problem, "Weights are frequencies; 0 leaves a row out.")
+    if most == 0:
+        raise DataError(f"{names.weights!r} is zero in every row, which leaves no data.")
+
+
+def check_bounds(left: Tensor, right: Tensor, names: Names) -> tuple[Tensor, Tensor]:
+    """Missing ends become infinite."""
+    if has_values(left, right):
+        # A difference is negative or NaN for every kind of row that needs a closer look.
+        if len(left) == 0 or (right - left).min().item() >= 0:
+            return left, right
+        both = f"{names.left!r} and {names.right!r} are both missing"
+        names.refuse(left.isnan() & right.isnan(), both, "Fill in an end, or drop those rows.")
+        swapped = f"{names.left!r} is above {names.right!r}"
+        mend = "Check the order of the columns; a right-censored row has no upper end, or inf."
+        names.refuse(left > right, swapped, mend)
+        mend = "A right-censored row has its last event-free time as its lower end."
+        names.refuse(left == math.inf, f"{names.left!r} is infinite", mend)
+        mend = "A left-censored row has the time the event was found as its upper end."
+        names.refuse(right == -math.inf, f"{names.right!r} is minus infinity", mend)
+    return left.where(~left.isnan(), -math.inf), right.where(~right.isnan(), math.inf)
+
+
+def make_subjects(
+    x: Any,
+    offset: Any,
+    strata: Any,
+    *,
+    n: int | None,
+    n_features: int,
+    n_strata: int,
+    like: tuple[torch.dtype, torch.device],
+    names: Names,
+) -> Subjects:
+    """``n`` of None takes the number of rows from the arguments, or 1 without any."""
+    dtype, device = like
+    if x is None and n_features > 0:
+        raise DataError(f"The model has {n_features} feature(s), so 'x' is needed.")
+    if x is not None:
+        x = cast(as_tensor(x, "x"), dtype, device)
+        x = x[:, None] if x.ndim == 1 and n_features == 1 else x
+        if x.ndim != 2 or x.shape[1] != n_features or (n is not None and x.shape[0] != n):
+            wanted = f"[{'n' if n is None else n}, {n_features}]"
+            raise DataError(f"'x' must have shape {wanted}; got {list(x.shape)}.")
+        n = x.shape[0]
+        if has_values(x) and not math.isfinite(x.detach().sum()):
+            for j in range(n_features):
+                check_finite(x[:, j], names.column(j), names)
+    if offset is not None:
+        offset = cast(as_vector(offset, names.offset, n), dtype, device)
+        n = offset.shape[0]
+        check_finite(offset, names.offset, names)
+    if strata is None and n_strata > 1:
+        raise DataError(f"The model has {n_strata} strata, so 'strata' is needed.")
+    if strata is not None:
+        codes = as_tensor(strata, "strata")
+        codes = as_vector(codes.expand(n or 1) if codes.ndim == 0 else codes, "strata", n)
+        strata, n = codes.long(), codes.shape[0]
+        if has_values(codes):
+            bad = (strata != codes) | (strata < 0) | (strata >= n_strata)
+            problem = f"'strata' is not an integer code from 0 to {n_strata - 1}"
+            names.refuse(bad, problem, "Check the codes, and the model's n_strata.")
+        strata = strata.to(device)
+    if x is None:
+        x = torch.empty(1 if n is None else n, 0, dtype=dtype, device=device)
+    return Subjects(x, offset, strata if n_strata > 1 else None)
+
+
+def make_rows(
+    left: Any,
+    right: Any,
+    x: Any = None,
+    *,
+    weights: Any = None,
+    offset: Any = None,
+    strata: Any = None,
+    entry: Any = None,
+    n_features: int = 0,
+    n_strata: int = 1,
+    names: Names | None = None,
+    dtype: torch.dtype | None = None,
+) -> Rows:
+    """Check shapes and values, and bring everything to one device.
+
+    Without ``dtype``, the times and the covariates each get their own ``exact_type``.
+    """
+    names = names or Names()
+    left = as_vector(left, names.left)
+    n = left.shape[0]
+    right = as_vector(right, names.right, n)
+    own_type = dtype or exact_type(left if x is None and offset is None else x, offset)
+    precision = exact_type(left, right, entry)
+    dtype = dtype or precision
+    widest = torch.promote_types(dtype, own_type)
+    device = device_for(widest, working_type(left, right, x, offset, entry)[1])
+    left, right = check_bounds(cast(left, dtype, device), cast(right, dtype, device), names)
+    if weights is not None:
+        weights = cast(as_vector(weights, names.weights, n), dtype, device)
+        check_weights(weights, names)
+    if entry is not None:
+        entry = cast(as_vector(entry, names.entry, n), dtype, device)
+        check_finite(entry, names.entry, names)
+    subjects = make_subjects(
+        x,
+        offset,
+        strata,
+        n=n,
+        n_features=n_features,
+        n_strata=n_strata,
+        like=(own_type, device),
+        names=names,
+    )
+    return Rows(left, right, subjects, weights, entry, names, precision)

@@ -1,0 +1,3 @@
+"""Heller's estimator."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""Fits with a smooth baseline."""
+
+__all__: list[str] = []

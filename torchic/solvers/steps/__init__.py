@@ -1,0 +1,3 @@
+"""Fits with a step baseline: the NPMLE and the semi-parametric models."""
+
+__all__: list[str] = []

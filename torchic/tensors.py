@@ -1,0 +1,74 @@
+"""What users give as numbers, as tensors of the right shape, type and device."""
+
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch._C import _functorch
+from torch._subclasses.fake_tensor import is_fake
+
+from torchic.devices import CPU, device_for
+from torchic.errors import DataError
+
+
+def has_values(*tensors: Tensor | None) -> bool:
+    """False while tracing, or mapping over any of them, when a check cannot look at the numbers."""
+    if torch.compiler.is_compiling():
+        return False
+    for tensor in tensors:
+        if tensor is not None and (tensor.is_meta or is_fake(tensor) or _is_mapped(tensor)):
+            return False
+    return True
+
+
+def _is_mapped(tensor: Tensor) -> bool:
+    """Whether ``torch.vmap`` has batched it, under any other transforms."""
+    while _functorch.is_functorch_wrapped_tensor(tensor):
+        if _functorch.is_batchedtensor(tensor):
+            return True
+        tensor = _functorch.get_unwrapped(tensor)
+    return False
+
+
+def as_tensor(value: Any, name: object) -> Tensor:
+    if isinstance(value, Tensor):
+        return value
+    if isinstance(value, int | float):  # without NumPy, which torch.compile cannot follow
+        return torch.tensor(value, dtype=torch.float64, device=CPU)
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind in "mMc":
+            raise TypeError(f"got {array.dtype}")
+        return torch.from_numpy(array.astype(np.float64, order="C"))
+    except (TypeError, ValueError) as error:
+        raise DataError(f"{name!r} must hold real numbers ({error}).") from None
+
+
+def working_type(*values: Any) -> tuple[torch.dtype, torch.device]:
+    """The widest float type among the tensors, at least float32, and the device they are on,
+    unless it lacks that type."""
+    tensors = [value for value in values if isinstance(value, Tensor)]
+    floats = [tensor.dtype for tensor in tensors if tensor.is_floating_point()]
+    dtype = reduce(torch.promote_types, floats, torch.float32) if floats else torch.float64
+    devices = [tensor.device for tensor in tensors if tensor.device.type != "cpu"]
+    return dtype, device_for(dtype, devices[0]) if devices else CPU
+
+
+def exact_type(*values: Any) -> torch.dtype:
+    """The float type that rounds none of the values: float64 unless all are narrower tensors."""
+    given = [value for value in values if value is not None]
+    floats = all(isinstance(value, Tensor) and value.is_floating_point() for value in given)
+    return working_type(*given)[0] if floats else torch.float64
+
+
+def as_vector(value: Any, name: object, n: int | None = None) -> Tensor:
+    """Shape [n]. A column [n, 1] is flattened, so that it cannot broadcast against [n]."""
+    tensor = as_tensor(value, name)
+    if tensor.ndim == 0 or (tensor.ndim == 2 and tensor.shape[1] == 1):
+        tensor = tensor.reshape(-1)
+    if tensor.ndim != 1 or (n is not None and tensor.shape[0] != n):
+        wanted = "n" if n is None else n
+        raise DataError(f"{name!r} must have shape [{wanted}]; got {list(tensor.shape)}.")
+    return tensor
