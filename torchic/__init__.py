@@ -17,6 +17,7 @@ from torchic.ops.profile import ProfileLoss, profile_log_likelihood
 if TYPE_CHECKING:
     from torchic import intervals, metrics, plots, simulate, statistics
     from torchic.fitters import (
+        ModelFitter,
         PairwiseCoxFitter,
         ParametricFitter,
         SemiParametricFitter,
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
 __all__ = [
     "ConvergenceWarning",
     "DataError",
+    "ModelFitter",
     "NotFittedError",
     "PairwiseCoxFitter",
     "ParametricFitter",

@@ -1,6 +1,7 @@
 """The door: every model, loss and fitter has its rows checked here, once."""
 
 import math
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -10,6 +11,21 @@ from torchic.devices import cast, device_for
 from torchic.errors import DataError
 from torchic.rows import Names, Rows, Subjects
 from torchic.tensors import as_tensor, as_vector, exact_type, has_values, working_type
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """What a user gives for n rows, as yet unchecked: lists, arrays or tensors."""
+
+    left: Any
+    right: Any
+    x: Any = None
+    weights: Any = None
+    offset: Any = None
+    strata: Any = None
+    entry: Any = None
+    cluster: Tensor | None = None  # codes from 0
+    names: Names = field(default_factory=Names)
 
 
 def check_finite(values: Tensor, name: object, names: Names) -> None:
@@ -65,15 +81,8 @@ def make_subjects(
     if x is None and n_features > 0:
         raise DataError(f"The model has {n_features} feature(s), so 'x' is needed.")
     if x is not None:
-        x = cast(as_tensor(x, "x"), dtype, device)
-        x = x[:, None] if x.ndim == 1 and n_features == 1 else x
-        if x.ndim != 2 or x.shape[1] != n_features or (n is not None and x.shape[0] != n):
-            wanted = f"[{'n' if n is None else n}, {n_features}]"
-            raise DataError(f"'x' must have shape {wanted}; got {list(x.shape)}.")
+        x = _covariates(cast(as_tensor(x, "x"), dtype, device), n, n_features, names)
         n = x.shape[0]
-        if has_values(x) and not math.isfinite(x.detach().sum()):
-            for j in range(n_features):
-                check_finite(x[:, j], names.column(j), names)
     if offset is not None:
         offset = cast(as_vector(offset, names.offset, n), dtype, device)
         n = offset.shape[0]
@@ -81,61 +90,75 @@ def make_subjects(
     if strata is None and n_strata > 1:
         raise DataError(f"The model has {n_strata} strata, so 'strata' is needed.")
     if strata is not None:
-        codes = as_tensor(strata, "strata")
-        codes = as_vector(codes.expand(n or 1) if codes.ndim == 0 else codes, "strata", n)
-        strata, n = codes.long(), codes.shape[0]
-        if has_values(codes):
-            bad = (strata != codes) | (strata < 0) | (strata >= n_strata)
-            problem = f"'strata' is not an integer code from 0 to {n_strata - 1}"
-            names.refuse(bad, problem, "Check the codes, and the model's n_strata.")
-        strata = strata.to(device)
+        strata = _stratum_codes(as_tensor(strata, "strata"), n, n_strata, names).to(device)
+        n = strata.shape[0]
     if x is None:
         x = torch.empty(1 if n is None else n, 0, dtype=dtype, device=device)
     return Subjects(x, offset, strata if n_strata > 1 else None)
 
 
+def _covariates(x: Tensor, n: int | None, n_features: int, names: Names) -> Tensor:
+    """[n, n_features], all finite."""
+    if x.ndim == 1 and n_features == 1:
+        x = x[:, None]
+    if x.ndim != 2 or x.shape[1] != n_features or (n is not None and x.shape[0] != n):
+        wanted = f"[{'n' if n is None else n}, {n_features}]"
+        raise DataError(f"'x' must have shape {wanted}; got {list(x.shape)}.")
+    if has_values(x) and not math.isfinite(x.detach().sum()):
+        for j in range(n_features):
+            check_finite(x[:, j], names.column(j), names)
+    return x
+
+
+def _stratum_codes(given: Tensor, n: int | None, n_strata: int, names: Names) -> Tensor:
+    """[n], from one code or from one for each row."""
+    given = as_vector(given.expand(n or 1) if given.ndim == 0 else given, "strata", n)
+    codes = given.long()
+    if has_values(given):
+        bad = (codes != given) | (codes < 0) | (codes >= n_strata)
+        problem = f"'strata' is not an integer code from 0 to {n_strata - 1}"
+        names.refuse(bad, problem, "Check the codes, and the model's n_strata.")
+    return codes
+
+
 def make_rows(
-    left: Any,
-    right: Any,
-    x: Any = None,
-    *,
-    weights: Any = None,
-    offset: Any = None,
-    strata: Any = None,
-    entry: Any = None,
-    n_features: int = 0,
-    n_strata: int = 1,
-    names: Names | None = None,
-    dtype: torch.dtype | None = None,
+    given: Inputs, *, n_features: int = 0, n_strata: int = 1, dtype: torch.dtype | None = None
 ) -> Rows:
     """Check shapes and values, and bring everything to one device.
 
     Without ``dtype``, the times and the covariates each get their own ``exact_type``.
     """
-    names = names or Names()
-    left = as_vector(left, names.left)
+    names = given.names
+    left = as_vector(given.left, names.left)
     n = left.shape[0]
-    right = as_vector(right, names.right, n)
-    own_type = dtype or exact_type(left if x is None and offset is None else x, offset)
-    precision = exact_type(left, right, entry)
-    dtype = dtype or precision
-    widest = torch.promote_types(dtype, own_type)
-    device = device_for(widest, working_type(left, right, x, offset, entry)[1])
-    left, right = check_bounds(cast(left, dtype, device), cast(right, dtype, device), names)
-    if weights is not None:
-        weights = cast(as_vector(weights, names.weights, n), dtype, device)
+    right = as_vector(given.right, names.right, n)
+
+    precision = exact_type(left, right, given.entry)
+    time_type = dtype or precision
+    has_predictor = given.x is not None or given.offset is not None
+    predictor_type = dtype or exact_type(given.x if has_predictor else left, given.offset)
+    _, device = working_type(left, right, given.x, given.offset, given.entry)
+    device = device_for(torch.promote_types(time_type, predictor_type), device)
+
+    def column(values: Any, name: object) -> Tensor:
+        return cast(as_vector(values, name, n), time_type, device)
+
+    left, right = check_bounds(column(left, names.left), column(right, names.right), names)
+    weights = entry = None
+    if given.weights is not None:
+        weights = column(given.weights, names.weights)
         check_weights(weights, names)
-    if entry is not None:
-        entry = cast(as_vector(entry, names.entry, n), dtype, device)
+    if given.entry is not None:
+        entry = column(given.entry, names.entry)
         check_finite(entry, names.entry, names)
     subjects = make_subjects(
-        x,
-        offset,
-        strata,
+        given.x,
+        given.offset,
+        given.strata,
         n=n,
         n_features=n_features,
         n_strata=n_strata,
-        like=(own_type, device),
+        like=(predictor_type, device),
         names=names,
     )
-    return Rows(left, right, subjects, weights, entry, names, precision)
+    return Rows(left, right, subjects, weights, entry, names, precision, given.cluster)

@@ -8,6 +8,7 @@ import pandas as pd
 from torchic.errors import DataError, check_choice, listing, warn
 from torchic.frames import columns, padding, text
 from torchic.frames.columns import duration_bounds
+from torchic.frames.containers import as_frame, as_series
 from torchic.rows import Names
 
 __all__ = ["from_current_status", "from_dates", "from_durations", "from_text", "from_visits"]
@@ -35,8 +36,8 @@ def from_durations(
     durations, event_observed = padding.loose_without_empty_rows(
         durations=durations, event_observed=event_observed
     )
-    times = columns.as_series(durations, "durations")
-    events = None if event_observed is None else columns.as_series(event_observed, "event_observed")
+    times = as_series(durations, "durations")
+    events = None if event_observed is None else as_series(event_observed, "event_observed")
     left, right = duration_bounds(times, events, censoring, ("durations", "event_observed"))
     return _frame(left, right, times.index)
 
@@ -48,8 +49,8 @@ def from_current_status(times: Any, status: Any) -> pd.DataFrame:
     [[0.0, 2.0], [3.0, inf]]
     """
     times, status = padding.loose_without_empty_rows(times=times, status=status)
-    times = columns.as_series(times, "times")
-    status = columns.as_series(status, "status")
+    times = as_series(times, "times")
+    status = as_series(status, "status")
     inspected, right = duration_bounds(times, status, "right", ("times", "status"))
     left = np.where(right < np.inf, -np.inf, inspected)
     return _frame(left, right, times.index)
@@ -65,7 +66,7 @@ def from_text(values: Any) -> pd.DataFrame:
     [[0.0, 0.2], [1.5, 1.5], [2.0, 4.0], [10.0, inf]]
     """
     (values,) = padding.loose_without_empty_rows(values=values)
-    series = columns.as_series(values, "values")
+    series = as_series(values, "values")
     name = "values" if series.name is None else series.name
     columns.refuse_dates(series, name)
     codes, distinct = columns.factorize(series, name)
@@ -112,7 +113,7 @@ def from_visits(
     [[1.0, 4.0], [5.0, inf]]
     """
     check_choice("reversals", reversals, ("raise", "first_positive"))
-    df = padding.without_empty_rows(columns.as_frame(df))
+    df = padding.without_empty_rows(as_frame(df))
     asked = (id_col, time_col, status_col)
     ids, visits, status = (columns.column(df, name, asked) for name in asked)
     codes, subjects = _subjects(ids, id_col)
@@ -133,7 +134,7 @@ def from_visits(
 
 
 def _dates(values: Any, name: str, date_format: str) -> pd.Series:
-    series = columns.as_series(values, name)
+    series = as_series(values, name)
     if series.dtype.kind == "M":
         return pd.Series(pd.DatetimeIndex(series), series.index)
     blank = series.isna() | series.astype(str).str.strip().isin(text.MISSING_LEVELS)

@@ -9,8 +9,8 @@ import torch
 from scipy.integrate import trapezoid
 
 from torchic.errors import DataError
-from torchic.frames.columns import read_intervals
 from torchic.frames.curves import as_times
+from torchic.frames.loose import read_intervals
 from torchic.frames.padding import loose_without_empty_rows
 from torchic.hosts import isolated
 from torchic.inference.concordance import concordance

@@ -52,7 +52,10 @@ def _as_array(tensor: Tensor) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Subjects:
-    """Covariates [n, p], with an offset [n] and stratum codes [n] where there are any."""
+    """Covariates [n, p], with an offset [n] and stratum codes [n] where there are any.
+
+    ``x`` holds the columns of all of a model's linear predictors, side by side.
+    """
 
     x: Tensor
     offset: Tensor | None = None
@@ -68,17 +71,40 @@ class Subjects:
             return self.x.new_zeros(len(self), dtype=torch.int64)
         return self.strata
 
+    def map(self, change: Callable[[Tensor], Tensor]) -> "Subjects":
+        """With every tensor changed, as in its type or device. ``select`` picks subjects."""
+        return Subjects(change(self.x), _maybe(change, self.offset), _maybe(change, self.strata))
+
+    def select(self, index: Tensor | slice) -> "Subjects":
+        """The subjects at these positions, or under this mask."""
+        return self.map(itemgetter(index))
+
     def split(self, size: int) -> list["Subjects"]:
         starts = range(0, max(1, len(self)), size)
-        return [self.map(itemgetter(slice(start, start + size))) for start in starts]
+        return [self.select(slice(start, start + size)) for start in starts]
 
-    def map(self, change: Callable[[Tensor], Tensor]) -> "Subjects":
-        return Subjects(change(self.x), _maybe(change, self.offset), _maybe(change, self.strata))
+    @classmethod
+    def concatenate(cls, parts: Sequence["Subjects"]) -> "Subjects":
+        """An offset or strata are kept if the first part has them."""
+        offsets = [part.offset for part in parts if part.offset is not None]
+        strata = [part.strata for part in parts if part.strata is not None]
+        return cls(
+            torch.cat([part.x for part in parts]),
+            None if parts[0].offset is None else torch.cat(offsets),
+            None if parts[0].strata is None else torch.cat(strata),
+        )
+
+
+# The fields of ``Rows`` that hold an optional value for each row.
+ROW_COLUMNS = ("weights", "entry", "cluster")
 
 
 @dataclass(frozen=True)
 class Rows:
-    """Checked observations (left, right]; censored ends are infinite."""
+    """Checked observations (left, right]; censored ends are infinite.
+
+    Rows are independent, unless they share a ``cluster`` code: then the cluster is the unit.
+    """
 
     left: Tensor
     right: Tensor
@@ -87,6 +113,7 @@ class Rows:
     entry: Tensor | None = None
     names: Names = field(default_factory=Names)
     precision: torch.dtype = torch.float64  # of the ends as they were given
+    cluster: Tensor | None = None
 
     def __len__(self) -> int:
         return self.left.shape[0]
@@ -96,23 +123,46 @@ class Rows:
         return torch.ones_like(self.left) if self.weights is None else self.weights
 
     @property
+    def units(self) -> Tensor:
+        """Each row's independent unit [n], as a code from 0."""
+        if self.cluster is None:
+            return torch.arange(len(self), device=self.left.device)
+        return self.cluster
+
+    @property
+    def origin(self) -> float:
+        """The time before which no event lies: 0, unless some times are negative."""
+        return 0.0 if self.left.min() >= 0 else -math.inf
+
+    @property
     def mean_offset(self) -> float:
         offset = self.subjects.offset
         return 0.0 if offset is None else float(np.average(offset, weights=self.weights))
 
     def map(self, change: Callable[[Tensor], Tensor]) -> "Rows":
-        weights, entry = _maybe(change, self.weights), _maybe(change, self.entry)
-        ends, subjects = (change(self.left), change(self.right)), self.subjects.map(change)
-        return Rows(*ends, subjects, weights, entry, self.names, self.precision)
+        """With every tensor changed, as in its type or device. ``select`` picks rows."""
+        return self._changed(change, self.subjects.map(change), self.names)
+
+    def select(self, index: Tensor | slice) -> "Rows":
+        """The rows at these positions, or under this mask. They keep their labels."""
+        labels = np.arange(len(self)) if self.names.index is None else self.names.index
+        kept = labels[index if isinstance(index, slice) else index.cpu().numpy()]
+        names = replace(self.names, index=kept)
+        return self._changed(itemgetter(index), self.subjects.select(index), names)
+
+    def _changed(
+        self, change: Callable[[Tensor], Tensor], subjects: Subjects, names: Names
+    ) -> "Rows":
+        columns = {name: _maybe(change, getattr(self, name)) for name in ROW_COLUMNS}
+        left = change(self.left)
+        right = change(self.right)
+        return Rows(left, right, subjects, names=names, precision=self.precision, **columns)
 
     def with_weight(self) -> "Rows":
         """Without the rows of weight zero."""
         if self.weights is None or self.weights.min() > 0:
             return self
-        keep = self.weights > 0
-        index = np.arange(len(self)) if self.names.index is None else self.names.index
-        names = replace(self.names, index=index[keep.cpu().numpy()])
-        return replace(self.map(lambda part: part[keep]), names=names)
+        return self.select(self.weights > 0)
 
     def widened(self) -> "Rows":
         """With times and covariates in one float type."""
@@ -133,22 +183,31 @@ class Rows:
 
     def on_positive_times(self) -> "Rows":
         """Left-censoring at 0, and no lower end before the row's entry."""
-        left, right, entry, names = self.left, self.right, self.entry, self.names
-        if has_values(left, right, entry, self.weights) and len(self):
-            if entry is None and left.min() >= 0 and right.min() > 0:
+        if has_values(self.left, self.right, self.entry, self.weights) and len(self):
+            if self.entry is None and self.left.min() >= 0 and self.right.min() > 0:
                 return self
-            counts = self.frequencies > 0
-            mend = "This model is for positive times; a left-censored row has the lower end 0."
-            names.refuse(
-                counts & (left < 0) & (left > -math.inf), f"{names.left!r} is negative", mend
-            )
-            names.refuse(counts & (right <= 0), f"{names.right!r} is not positive", mend)
-            if entry is not None:
-                names.refuse(entry < 0, f"{names.entry!r} is negative", "Use 0 for no truncation.")
-                late = (entry > right) | ((entry == right) & (left < right))
-                problem = f"{names.entry!r} is not before {names.right!r}"
-                names.refuse(counts & late, problem, "A subject must enter before its event.")
-        return replace(self, left=left.clamp(min=0) if entry is None else left.maximum(entry))
+            self._refuse_negative_times()
+            if self.entry is not None:
+                self._refuse_late_entries(self.entry)
+        if self.entry is None:
+            return replace(self, left=self.left.clamp(min=0))
+        return replace(self, left=self.left.maximum(self.entry))
+
+    def _refuse_negative_times(self) -> None:
+        names = self.names
+        counts = self.frequencies > 0
+        negative = (self.left < 0) & (self.left > -math.inf)
+        mend = "This model is for positive times; a left-censored row has the lower end 0."
+        names.refuse(counts & negative, f"{names.left!r} is negative", mend)
+        names.refuse(counts & (self.right <= 0), f"{names.right!r} is not positive", mend)
+
+    def _refuse_late_entries(self, entry: Tensor) -> None:
+        names = self.names
+        names.refuse(entry < 0, f"{names.entry!r} is negative", "Use 0 for no truncation.")
+        late = (entry > self.right) | ((entry == self.right) & (self.left < self.right))
+        problem = f"{names.entry!r} is not before {names.right!r}"
+        mend = "A subject must enter before its event."
+        names.refuse((self.frequencies > 0) & late, problem, mend)
 
 
 def _maybe(change: Callable[[Tensor], Tensor], part: Tensor | None) -> Tensor | None:

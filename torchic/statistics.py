@@ -1,41 +1,29 @@
 """Tests between groups, of a fit's terms, and between nested fits."""
 
 import math
-from operator import itemgetter
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import torch
 from lifelines.statistics import StatisticalResult
 from scipy.stats import chi2
 from scipy.stats import f as fisher
-from torch import Tensor
 
 from torchic.errors import DataError, StatisticalWarning, check_choice, check_count, warn
-from torchic.fitters.parametric import ParametricFitter
-from torchic.fitters.regression import Regression
-from torchic.fitters.semiparametric import SemiParametricFitter
 from torchic.frames import columns, padding
-from torchic.frames.record import index_of
+from torchic.frames.containers import as_series
+from torchic.frames.fitting import warn_of_cautions
+from torchic.frames.loose import read_intervals
+from torchic.frames.nesting import why_not_nested
+from torchic.frames.record import Fit, regression_record
 from torchic.frames.term_lookup import parameters_of
 from torchic.hosts import isolated
 from torchic.inference.bootstrap import fix_seed
 from torchic.inference.cautions import LEAST_COVERAGE
 from torchic.inference.ranks import SCORES, RankTest
 from torchic.inference.wald import wald_statistic
-from torchic.kernels.segments import segment_sum
-from torchic.rows import Rows
-from torchic.solvers.parametric.problem import absorbs_shifts
 
 __all__ = ["likelihood_ratio_test", "logrank_test", "wald_test"]
-
-# The families that each built-in one is a special case of, and the links that give it one model.
-_WIDER = {
-    "exponential": ("weibull", "gamma", "generalized_gamma"),
-    **dict.fromkeys(("weibull", "gamma", "lognormal"), ("generalized_gamma",)),
-}
-_SAME_LINKS = {"exponential": {"ph", "aft"}, "weibull": {"ph", "aft"}, "loglogistic": {"po", "aft"}}
 
 
 def _codes(values: Any, name: str, kept: np.ndarray) -> np.ndarray:
@@ -43,7 +31,7 @@ def _codes(values: Any, name: str, kept: np.ndarray) -> np.ndarray:
     if isinstance(values, pd.DataFrame) and values.shape[1] > 1:
         parts = [_codes(column, name, kept) for _, column in values.items()]
         return np.unique(np.stack(parts, 1), axis=0, return_inverse=True)[1].ravel()
-    labels = columns.as_series(values, name)
+    labels = as_series(values, name)
     if len(labels) != len(kept):
         raise DataError(f"{name!r} has {len(labels)} rows, and the intervals have {len(kept)}.")
     return columns.levels(labels[kept], name).codes.astype(np.int64)
@@ -75,7 +63,7 @@ def logrank_test(
     left, right, groups, weights, strata = padding.loose_without_empty_rows(
         left=left, right=right, groups=groups, weights=weights, strata=strata
     )
-    rows = columns.read_intervals(left, right, weights)
+    rows = read_intervals(left, right, weights)
     kept = rows.frequencies.numpy() > 0
     group_codes = _codes(groups, "groups", kept)
     if group_codes.max() == 0:
@@ -95,6 +83,16 @@ def logrank_test(
     )
 
 
+def _n_units(fit: Fit) -> int | None:
+    """How many clusters, rows or replicates the covariance is the spread of, if it is one."""
+    counts = [fit.n_clusters]
+    if fit.robust and fit.kept_rows is not None:
+        counts.append(len(fit.kept_rows))
+    if fit.bootstrap is not None and fit.bootstrap.draws is not None:
+        counts.append(len(fit.bootstrap.draws))
+    return min((count for count in counts if count is not None), default=None)
+
+
 def _wald_size(freedom: int, n_units: int) -> float:
     """How often a 5% test rejects a true hypothesis, if its covariance is the spread of so many
     units. The statistic is then about Hotelling's T²."""
@@ -112,32 +110,31 @@ def wald_test(fit: Any, terms: Any) -> StatisticalResult:
     ``cluster_col`` and ``bootstrap``.
 
     >>> from lifelines.datasets import load_diabetes
+    >>> from torchic import SemiParametricFitter
     >>> fit = SemiParametricFitter("po").fit_interval_censoring(load_diabetes(), "left", "right")
     >>> round(wald_test(fit, "gender").p_value, 4)
     0.0041
     """
-    if not isinstance(fit, Regression):
-        raise TypeError(f"The test takes a regression fitter; got {type(fit).__name__}.")
-    if not fit.convergence_.converged:
+    record = regression_record(fit, "The test")
+    if not record.convergence.converged:
         raise DataError("A fit that has not converged has no estimates to test.")
-    state = fit._fitted
-    names = fit.params_.index.tolist()
+    names = record.parameter_names.tolist()
     wanted = list(terms) if pd.api.types.is_list_like(terms) else [terms]
     if not wanted:
         raise ValueError("terms must name at least one term.")
-    positions = parameters_of(wanted, state.schema.coding, names)
+    positions = parameters_of(wanted, record.schema.design, names)
     freedom = len(positions)
-    estimate = torch.tensor(fit.params_.to_numpy()[positions])
-    covariance = torch.tensor(fit.variance_matrix_.to_numpy()[np.ix_(positions, positions)])
+    estimate = record.model.parameter_vector()[positions]
+    covariance = record.covariance[positions][:, positions]
     statistic = wald_statistic(estimate, covariance)
 
-    n_units = state.n_units
+    n_units = _n_units(record)
     if math.isnan(statistic) or (n_units is not None and n_units <= freedom):
         raise DataError(
             f"The covariance of these {freedom} parameters is singular, as when they outnumber the "
             "clusters or the bootstrap's replicates. Test fewer at once."
         )
-    state.warn_of_cautions()
+    warn_of_cautions(record)
     if n_units is not None and (size := _wald_size(freedom, n_units)) > 1 - LEAST_COVERAGE:
         warn(
             f"A covariance from {n_units} clusters, rows or replicates is too rough to test "
@@ -153,105 +150,33 @@ def wald_test(fit: Any, terms: Any) -> StatisticalResult:
     return StatisticalResult(p_value, statistic, test_name="wald_test", **details)
 
 
-def _aligned(rows: Rows, like: Rows) -> Rows | None:
-    """``rows`` in the order of ``like``, if the two hold the same outcomes."""
-    own, wanted = index_of(rows), index_of(like)
-    orders = [rows]
-    if own.is_unique and len(own) == len(wanted):
-        orders.append(rows.map(itemgetter(own.get_indexer(wanted))))
-
-    def outcomes(of: Rows) -> Tensor:
-        return torch.stack(
-            [
-                of.left,
-                of.right,
-                of.frequencies,
-                0 * of.frequencies if of.entry is None else of.entry,
-            ]
-        )
-
-    return next((one for one in orders if torch.equal(outcomes(one), outcomes(like))), None)
-
-
-def _within_design(small: Rows, large: Rows, groups: Tensor) -> bool:
-    """Whether the larger design, with an intercept in each group, can give the smaller's eta."""
-    inner, outer = small.subjects, large.subjects
-    offsets = [
-        torch.zeros_like(small.left) if part.offset is None else part.offset
-        for part in (inner, outer)
-    ]
-    both = torch.cat([outer.x.T, inner.x.T, (offsets[0] - offsets[1])[None]])
-    scale = both.std(1, keepdim=True).clamp(min=1e-300)
-    sizes = groups.bincount()
-    both = both - (segment_sum(both, groups, len(sizes)) / sizes)[:, groups]
-    basis, targets = np.split((both / scale).numpy().T, [outer.x.shape[1]], 1)
-    return bool(
-        np.abs(targets - basis @ np.linalg.lstsq(basis, targets, rcond=None)[0]).max() < 1e-5
-    )
-
-
-def _why_not_nested(reduced: Any, full: Any) -> str | None:
-    small, large, a, b = reduced._fitted, full._fitted, reduced.model_, full.model_
-    if isinstance(reduced, ParametricFitter) != isinstance(full, ParametricFitter):
-        return "one baseline is parametric and the other is not"
-    if isinstance(reduced, ParametricFitter):
-        if b.dist != a.dist and b.dist not in _WIDER.get(a.dist, ()):
-            return f"{a.dist} is not a special case of {b.dist}"
-        if not set(small.schema.strata) <= set(large.schema.strata):
-            return "the full model lacks strata of the reduced one"
-    elif set(small.schema.strata) != set(large.schema.strata) or a.closed != b.closed:
-        return "their step baselines differ in strata or in 'closed'"
-    has_effects = a.n_features > 0 or small.schema.offset is not None
-    dist = getattr(a, "dist", "")
-    one_shape = a.n_strata == 1 or dist == "exponential"
-    interchangeable = (
-        one_shape and small.schema.offset is None and {a.link, b.link} == _SAME_LINKS.get(dist)
-    )
-    if a.link != b.link and has_effects and not interchangeable:
-        return "their links differ"
-    if small.kept_rows is None or large.kept_rows is None:
-        return None if small.counts == large.counts else "they were fitted to different rows"
-    if (rows := _aligned(small.rows, large.rows)) is None:
-        return "they were fitted to different rows, or to rows in another order and index"
-    strata = large.rows.subjects.stratum_codes
-    crossed = len((strata * a.n_strata + rows.subjects.stratum_codes).unique())
-    if crossed > b.n_strata or (not dist and a.n_strata != b.n_strata):
-        return "their strata have the same names, but divide the rows differently"
-    absorbs = not dist or absorbs_shifts(b.family, b.link)
-    if not _within_design(rows, large.rows, strata if absorbs else 0 * strata):
-        return "the full model's covariates do not span the reduced one's"
-    shifted = not np.isclose(small.notes["mean_offset"], large.notes["mean_offset"])
-    if shifted and not absorbs:
-        return "this baseline cannot absorb the mean of the offset; centre the offset"
-    return None
-
-
 @isolated
 def likelihood_ratio_test(reduced: Any, full: Any) -> StatisticalResult:
     """Twice the log-likelihood that a larger fit to the same rows gains, against chi-squared."""
-    for fit in (reduced, full):
-        if not isinstance(fit, ParametricFitter | SemiParametricFitter):
-            raise TypeError(
-                f"The test takes maximum-likelihood regressions; got {type(fit).__name__}."
-            )
-        if not fit.convergence_.converged:
-            raise DataError("A fit that has not converged has no maximum to compare.")
-        if fit._fitted.robust:
-            raise DataError("The test does not hold with clusters or sampling weights; use Wald's.")
-    freedom, gain = (
-        len(full.params_) - len(reduced.params_),
-        full.log_likelihood_ - reduced.log_likelihood_,
-    )
-    reason = (
-        "the second must have more parameters" if freedom < 1 else _why_not_nested(reduced, full)
-    )
+    small = _maximum_likelihood_record(reduced)
+    large = _maximum_likelihood_record(full)
+    freedom = len(large.covariance) - len(small.covariance)
+    gain = large.log_likelihood - small.log_likelihood
+    reason = "the second must have more parameters" if freedom < 1 else why_not_nested(small, large)
     if reason is None and gain < -1e-6:
         reason = "the full model has the lower likelihood"
     if reason is not None:
         raise DataError(f"The fits are not nested: {reason}.")
-    full._fitted.warn_of_cautions()
+    warn_of_cautions(large)
     statistic = max(0.0, 2 * gain)
+    p_value = float(chi2.sf(statistic, freedom))
     details = {"null_distribution": "chi squared", "degrees_of_freedom": freedom}
-    return StatisticalResult(
-        float(chi2.sf(statistic, freedom)), statistic, test_name="likelihood_ratio_test", **details
-    )
+    return StatisticalResult(p_value, statistic, test_name="likelihood_ratio_test", **details)
+
+
+def _maximum_likelihood_record(fitter: Any) -> Fit:
+    fit = regression_record(fitter, "The test")
+    if not fit.model.maximises_likelihood:
+        raise TypeError(
+            f"The test takes maximum-likelihood regressions; got {type(fitter).__name__}."
+        )
+    if not fit.convergence.converged:
+        raise DataError("A fit that has not converged has no maximum to compare.")
+    if fit.robust:
+        raise DataError("The test does not hold with clusters or sampling weights; use Wald's.")
+    return fit

@@ -7,9 +7,11 @@ from torchic.fitters.parametric import ParametricFitter
 from torchic.fitters.semiparametric import SemiParametricFitter
 from torchic.fitters.stratified_weibull import StratifiedWeibullFitter
 from torchic.fitters.turnbull import TurnbullFitter
+from torchic.fitters.zoo import ModelFitter
 from torchic.frames.curves import survival_frame
 
 __all__ = [
+    "ModelFitter",
     "PairwiseCoxFitter",
     "ParametricFitter",
     "SemiParametricFitter",

@@ -3,27 +3,28 @@
 import os
 from typing import Any, BinaryIO
 
-import torch
-
-from torchic import models
 from torchic.errors import DataError
+from torchic.fitters.base import Fitter
 from torchic.fitters.pairwise import PairwiseCoxFitter
 from torchic.fitters.parametric import ParametricFitter
 from torchic.fitters.semiparametric import SemiParametricFitter
 from torchic.fitters.stratified_weibull import StratifiedWeibullFitter
 from torchic.fitters.turnbull import TurnbullFitter
+from torchic.fitters.zoo import ModelFitter
 from torchic.hosts import isolated
+from torchic.models.zoo import list_models
 from torchic.storage import archive, saving
 from torchic.storage.archive import DamageError, require
 
-_MODELS: dict[type, type] = {
-    PairwiseCoxFitter: models.PairwiseCox,
-    ParametricFitter: models.Parametric,
-    SemiParametricFitter: models.SemiParametric,
-    StratifiedWeibullFitter: models.Parametric,
-    TurnbullFitter: models.NPMLE,
-}
-_FITTERS = {kind.__name__: kind for kind in _MODELS}
+_KINDS: tuple[type[Fitter], ...] = (
+    ModelFitter,
+    PairwiseCoxFitter,
+    ParametricFitter,
+    SemiParametricFitter,
+    StratifiedWeibullFitter,
+    TurnbullFitter,
+)
+_FITTERS = {kind.__name__: kind for kind in _KINDS}
 
 
 @isolated
@@ -34,7 +35,7 @@ def load(path: str | os.PathLike[str]) -> Any:
     ``formula_`` of someone else's file first.
     """
     label = repr(os.fspath(path))
-    with open(path, "rb") as file, torch.device("cpu"), torch.inference_mode(False):
+    with open(path, "rb") as file:
         try:
             return _fitter_in(file)
         except saving.NotInstalledError as error:
@@ -62,10 +63,12 @@ def _fitter_in(file: BinaryIO) -> Any:
     require(isinstance(name, str), "fitter")
     if name not in _FITTERS:
         raise saving.NotInstalledError(f"holds a {name!r}, which this torchic does not have.")
-    kind = _FITTERS[name]
-    state = saving.unpack(content, _MODELS[kind])
     options = content["options"]
-    fitter = kind(**options)
+    if name == ModelFitter.__name__ and options["model"] not in list_models():
+        raise saving.NotInstalledError(
+            f"holds a fit of the model {options['model']!r}, which is not registered. Import its "
+            "plugin, or call torchic.register_model, before loading it."
+        )
+    fitter = _FITTERS[name](**options)
     require(fitter.options().keys() == options.keys(), "options")
-    fitter._state = state
-    return fitter
+    return fitter.restore(content)

@@ -1,5 +1,6 @@
 """What replacing intervals by their midpoints would do (Odell et al. 1992)."""
 
+import copy
 import math
 from dataclasses import replace
 from typing import Any
@@ -7,7 +8,9 @@ from typing import Any
 import pandas as pd
 
 from torchic.fitters.regression import Regression
+from torchic.frames import estimates, fitting
 from torchic.hosts import isolated
+from torchic.rows import Rows
 
 
 @isolated
@@ -22,23 +25,24 @@ def compare_midpoint(
     """
     if not isinstance(fitter, Regression):
         raise TypeError("compare_midpoint takes a regression fitter, such as ParametricFitter().")
-    interval = type(fitter)(**fitter.options())
-    rows = interval.fit_interval_censoring(
-        df, lower_bound_col, upper_bound_col, **options
-    )._fitted.rows
+    other = copy.copy(fitter)
+    interval = other.fit_interval_censoring(df, lower_bound_col, upper_bound_col, **options).record_
+    midpoint = fitting.refitted(interval, _at_midpoints(interval.rows))
+    shift = estimates.params(midpoint) - estimates.params(interval)
+    table = {
+        "interval": estimates.params(interval),
+        "se(interval)": estimates.standard_errors(interval),
+        "midpoint": estimates.params(midpoint),
+        "se(midpoint)": estimates.standard_errors(midpoint),
+        "shift": shift,
+        "shift/se": shift / estimates.standard_errors(interval),
+    }
+    return pd.DataFrame(table)
+
+
+def _at_midpoints(rows: Rows) -> Rows:
     bounded = rows.right < math.inf
     mend = "With negative times, a left-censored row needs a lower end."
     rows.names.refuse(bounded & (rows.left == -math.inf), "The interval has no midpoint", mend)
     middle = ((rows.left + rows.right) / 2).where(bounded, rows.left)
-    midpoint = interval._refit(replace(rows, left=middle, right=middle.where(bounded, math.inf)))
-    shift = midpoint.params_ - interval.params_
-    return pd.DataFrame(
-        {
-            "interval": interval.params_,
-            "se(interval)": interval.standard_errors_,
-            "midpoint": midpoint.params_,
-            "se(midpoint)": midpoint.standard_errors_,
-            "shift": shift,
-            "shift/se": shift / interval.standard_errors_,
-        }
-    )
+    return replace(rows, left=middle, right=middle.where(bounded, math.inf))

@@ -13,11 +13,8 @@ import torch
 from torchic import limits
 from torchic.errors import DataError, listing, warn
 from torchic.frames import headers, text
-from torchic.frames.containers import as_frame, as_series
-from torchic.inputs import make_rows
-from torchic.rows import Names, Rows
-
-__all__ = ["as_frame", "as_series"]
+from torchic.frames.containers import as_series
+from torchic.rows import Names
 
 Level = str | int | float
 MOST_COPIES = 1_000_000
@@ -264,22 +261,6 @@ def copies(weights: torch.Tensor | None) -> np.ndarray | None:
         return None
     counts = (weights * min(1, MOST_COPIES / float(weights.sum()))).ceil().long()
     return np.arange(len(weights)).repeat(counts.numpy())
-
-
-def read_intervals(left: Any, right: Any, weights: Any = None) -> Rows:
-    """Loose columns, matched by position, as checked rows."""
-
-    def read(values: Any, name: str) -> torch.Tensor:
-        return torch.from_numpy(numbers(as_series(values, name), name))
-
-    left = as_series(left, "left")
-    rows = make_rows(
-        read(left, "left"),
-        read(right, "right"),
-        weights=None if weights is None else read(weights, "weights"),
-        names=Names(index=left.index),
-    )
-    return rows.for_fit()
 
 
 def duration_bounds(

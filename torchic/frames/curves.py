@@ -9,11 +9,12 @@ from torch import Tensor
 
 from torchic.errors import DataError
 from torchic.frames import columns
+from torchic.frames.containers import as_series
 from torchic.models import SurvivalModel
 
 
 def as_times(times: Any) -> np.ndarray:
-    values = columns.numbers(columns.as_series(times, "times"), "times")
+    values = columns.numbers(as_series(times, "times"), "times")
     if np.isnan(values).any():
         raise DataError("'times' holds a missing value.")
     return values

@@ -1,51 +1,103 @@
-"""All that a fitter knows after a fit. It is replaced whole, so a failure leaves the old one."""
+"""The record of a fit. Summaries, predictions, plots and files are all functions of it.
 
+It is frozen: a bootstrap makes a new one, so a failure leaves the old one as it was.
+"""
+
+from collections.abc import Hashable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
 import torch
+from scipy.special import ndtri
 from torch import Tensor
 
-from torchic.errors import DataError, StatisticalWarning, warn
+from torchic.errors import DataError
 from torchic.frames.pickling import Packed, pack, unpack
 from torchic.frames.schema import Schema
-from torchic.inference import cautions
 from torchic.inference.bootstrap import Plan
+from torchic.models import NPMLE, Convergence, SurvivalModel
+from torchic.models.semiparametric import StepModel
 from torchic.rows import Rows, Subjects
 
-FORMER_ERRORS_KEPT = "The bootstrap is set aside, and the former errors and limits are kept."
+MOST_DEFAULT_TIMES = 1000  # of a smooth curve
 
 
-class SetAside(NamedTuple):
-    """A bootstrap that lost too many replicates to be used."""
+class Counts(NamedTuple):
+    """The weight of each kind of row."""
 
-    n_samples: int
+    exact: float
+    right_censored: float
+    left_censored: float
+    interval_censored: float
+
+    def by_name(self) -> dict[str, float]:
+        return {kind.replace("_", "-"): count for kind, count in self._asdict().items()}
+
+
+@dataclass(frozen=True)
+class Resampled:
+    """A bootstrap. ``draws`` [B, P] are the parameters of the replicates that converged."""
+
+    plan: Plan
     failures: int
     draws: Tensor | None
 
 
+@dataclass(frozen=True)
+class Band:
+    """The NPMLE's limits at the level ``alpha``, and its variance, along the timeline."""
+
+    alpha: float
+    lower: np.ndarray
+    upper: np.ndarray
+    variance: np.ndarray
+
+
+@dataclass(frozen=True)
+class NestedLikelihoods:
+    """Of a stratified Weibull model with equal shapes, and of the one without covariates."""
+
+    reduced: float
+    null: float
+
+
 @dataclass
-class FitState:
-    model: Any
+class Memo:
+    """What is worked out from the rows on first use. A file keeps it, also without the rows."""
+
+    counts: Counts | None = None
+    origin: float | None = None
+    mean_offset: float | None = None
+    n_clusters: int | None = None
+    timeline: np.ndarray | None = None
+    band: Band | None = None
+    cautions: list[str] | None = None
+    likely_bias: float | None = None
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A fitted ``model``, with the ``schema`` and rows of its frame, and its uncertainty."""
+
+    model: SurvivalModel
     schema: Schema
     kept_rows: Rows | None  # None if loaded from a file saved without them
-    clusters: Tensor | None = None
-    robust: bool = False
-    covariance: Tensor | None = None  # what standard errors are read from
-    plan: Plan | None = None  # of the bootstrap that is in use, like the next two
-    draws: Tensor | None = None
-    failures: int = 0
-    # Plain data: results of one kind of fitter, and what is worked out from the rows on demand.
-    notes: dict[str, Any] = field(default_factory=dict)
+    covariance: Tensor  # [P, P]: what standard errors are read from
+    alpha: float
+    robust: bool = False  # if so, weights are sampling weights and not frequencies
+    bootstrap: Resampled | None = None  # the one in use
+    set_aside: Resampled | None = None  # a later one, which lost too many replicates
+    nested: NestedLikelihoods | None = None
+    label: Hashable = None
+    memo: Memo = field(default_factory=Memo)
 
     def __getstate__(self) -> Packed:
         return pack(vars(self))
 
-    def __setstate__(self, state: Packed | dict[str, Any]) -> None:
-        """Pickles from earlier versions hold the plain fields."""
-        vars(self).update(unpack(state) if isinstance(state, Packed) else state)
+    def __setstate__(self, state: Packed) -> None:
+        vars(self).update(unpack(state))
 
     @property
     def rows(self) -> Rows:
@@ -56,88 +108,114 @@ class FitState:
         return self.kept_rows
 
     @property
-    def index(self) -> pd.Index:
-        return index_of(self.rows)
+    def convergence(self) -> Convergence:
+        assert self.model.convergence is not None
+        return self.model.convergence
 
     @property
-    def counts(self) -> dict[str, float]:
-        """The weight of each kind of row."""
-        if "counts" not in self.notes:
-            left, right, weights = (
-                a.numpy() for a in (self.rows.left, self.rows.right, self.rows.frequencies)
+    def log_likelihood(self) -> float:
+        assert self.model.log_likelihood is not None
+        return self.model.log_likelihood
+
+    @property
+    def z(self) -> float:
+        """How many standard errors the limits lie from an estimate."""
+        return float(-ndtri(self.alpha / 2))
+
+    @property
+    def level(self) -> str:
+        """Such as "95%"."""
+        return f"{100 * (1 - self.alpha):g}%"
+
+    @property
+    def parameter_names(self) -> pd.Index:
+        """Of the coefficients, then of any parameters of the baseline."""
+        covariates = self.schema.design.names
+        own = self.model.baseline_names(self.schema.strata.descriptions)
+        own = [f"{name} (baseline)" if name in covariates else name for name in own]
+        return pd.Index([*covariates, *own], name="covariate", dtype=object)
+
+    @property
+    def counts(self) -> Counts:
+        if self.memo.counts is None:
+            left = self.rows.left.numpy()
+            right = self.rows.right.numpy()
+            kinds = np.select([left == right, right == np.inf, left <= self.origin], [0, 1, 2], 3)
+            self.memo.counts = Counts(
+                *np.bincount(kinds, self.rows.frequencies.numpy(), 4).tolist()
             )
-            from_start = left <= self.origin
-            kinds = np.select([left == right, right == np.inf, from_start], [0, 1, 2], 3)
-            names = ("exact", "right-censored", "left-censored", "interval-censored")
-            self.notes["counts"] = dict(
-                zip(names, np.bincount(kinds, weights, 4).tolist(), strict=True)
-            )
-        return dict(self.notes["counts"])
+        return self.memo.counts
 
     @property
     def origin(self) -> float:
-        """The time before which no event lies: 0, unless the data has negative times."""
-        if "origin" not in self.notes:
-            self.notes["origin"] = 0.0 if self.rows.left.min() >= 0 else -np.inf
-        return float(self.notes["origin"])
+        """The time before which no event lies."""
+        if self.memo.origin is None:
+            self.memo.origin = self.rows.origin
+        return self.memo.origin
 
     @property
-    def set_aside(self) -> SetAside | None:
-        """The latest bootstrap, if it is not in use."""
-        noted = self.notes.get("set_aside")
-        return None if noted is None else SetAside(**noted)
-
-    @property
-    def cautions(self) -> list[str]:
-        """Why the estimates or their errors should not be trusted."""
-        if "cautions" not in self.notes and self.kept_rows is not None:
-            self.notes["cautions"] = self._find_cautions()
-        found = list(self.notes.get("cautions", []))
-        if self.plan is not None:  # earlier versions used a bootstrap whatever it had lost
-            found.append(cautions.lost_replicates(self.failures, self.plan.n_samples))
-        if (unused := self.set_aside) is not None:
-            lost = cautions.lost_replicates(unused.failures, unused.n_samples)
-            found.append(f"{lost} {FORMER_ERRORS_KEPT}")
-        return [message for message in found if message is not None]
-
-    @torch.no_grad()
-    def _find_cautions(self) -> list[str]:
-        if self.covariance is None:
-            return []
-        return cautions.of_fit(self.model, self.rows, self.covariance, self.clusters, self.robust)
-
-    def warn_of_cautions(self) -> None:
-        for message in self.cautions:
-            warn(message, StatisticalWarning)
+    def mean_offset(self) -> float:
+        if self.memo.mean_offset is None:
+            self.memo.mean_offset = self.rows.mean_offset
+        return self.memo.mean_offset
 
     @property
     def n_clusters(self) -> int | None:
         """None without clusters, or if a file holds neither them nor their number."""
-        if self.clusters is not None:
-            self.notes["n_clusters"] = int(self.clusters.max()) + 1
-        return self.notes.get("n_clusters")
-
-    @property
-    def n_units(self) -> int | None:
-        """How many clusters, rows or replicates the covariance is the spread of, if it is one."""
-        counts = [self.n_clusters]
-        if self.robust and self.kept_rows is not None:
-            counts.append(len(self.kept_rows))
-        if self.draws is not None:
-            counts.append(len(self.draws))
-        return min((count for count in counts if count is not None), default=None)
-
-    def mean_subjects(self) -> Subjects:
-        """One for each stratum, with the mean covariates and the mean offset."""
-        n = self.schema.n_strata
-        offset = torch.full([n], self.notes["mean_offset"], dtype=torch.float64)
-        return Subjects(self.model.x_mean.expand(n, -1), offset, torch.arange(n) if n > 1 else None)
+        if self.kept_rows is not None and self.kept_rows.cluster is not None:
+            self.memo.n_clusters = int(self.kept_rows.cluster.max()) + 1
+        return self.memo.n_clusters
 
     @property
     def ends(self) -> np.ndarray:
         """The distinct finite ends of the rows."""
         ends = np.unique(np.concatenate([self.rows.left.numpy(), self.rows.right.numpy()]))
         return ends[np.isfinite(ends)]
+
+    @property
+    def event_times(self) -> np.ndarray:
+        """The ends, from 0 unless some are negative."""
+        ends = self.ends
+        return np.union1d(ends, [0.0]) if self.origin == 0 or len(ends) == 0 else ends
+
+    @property
+    def timeline(self) -> np.ndarray:
+        """The times of a prediction that names none."""
+        if isinstance(self.model, StepModel) and not isinstance(self.model, NPMLE):
+            baseline = self.model.baseline
+            ends = np.concatenate([baseline.lower.numpy(), baseline.upper.numpy(), [self.origin]])
+            return np.unique(ends[np.isfinite(ends)])
+        if self.memo.timeline is None:
+            is_npmle = isinstance(self.model, NPMLE)
+            self.memo.timeline = self.event_times if is_npmle else _thinned(self.ends)
+        return self.memo.timeline.copy()
+
+    def mean_subjects(self) -> Subjects:
+        """One for each stratum, with the mean covariates and the mean offset."""
+        n = self.schema.strata.count
+        offset = torch.full([n], self.mean_offset, dtype=torch.float64)
+        strata = torch.arange(n) if n > 1 else None
+        return Subjects(self.model.x_mean.expand(n, -1), offset, strata)
+
+
+def _thinned(ends: np.ndarray) -> np.ndarray:
+    ends = ends[ends > 0]
+    places = np.linspace(0, len(ends) - 1, min(len(ends), MOST_DEFAULT_TIMES))
+    return ends[places.round().astype(int)]
+
+
+class HasRecord(Protocol):
+    """A fitter, as the layers below it see one."""
+
+    @property
+    def record_(self) -> Fit: ...
+
+
+def regression_record(fitter: Any, user: str) -> Fit:
+    """The record of a fitted regression. ``user`` names what needs it, for the error."""
+    if not hasattr(type(fitter), "record_") or isinstance(fitter.record_.model, NPMLE):
+        raise TypeError(f"{user} takes a fitted regression; got {type(fitter).__name__}.")
+    return fitter.record_
 
 
 def index_of(rows: Rows) -> pd.Index:

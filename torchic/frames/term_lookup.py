@@ -8,6 +8,7 @@ from formulaic.parser.types import Term
 
 from torchic.errors import DataError, listing
 from torchic.frames.coding import Coding
+from torchic.frames.design import Design, prefixed
 from torchic.frames.terms import mentioned, read_terms
 
 
@@ -59,13 +60,28 @@ def _columns_of(coding: Coding, label: str) -> list[int]:
     return []
 
 
-def parameters_of(terms: list[Any], coding: Coding, names: list[str]) -> list[int]:
-    """Positions in ``names``, for terms of the formula, columns of the frame, or parameters."""
+def _design_columns(design: Design, label: str) -> list[int]:
+    """A further predictor's terms have its prefix, as in "cure: age"."""
+    for predictor, place in design.places.items():
+        prefix = prefixed(predictor, "")
+        if label.startswith(prefix):
+            found = _columns_of(design.codings[predictor], label.removeprefix(prefix))
+            if found:
+                return [place.start + j for j in found]
+    return []
+
+
+def parameters_of(terms: list[Any], design: Design, names: list[str]) -> list[int]:
+    """Positions in ``names``, for terms of a formula, columns of the frame, or parameters."""
     positions: set[int] = set()
     for label in map(str, terms):
-        found = _columns_of(coding, label) or [j for j, name in enumerate(names) if name == label]
+        found = _design_columns(design, label) or [j for j, n in enumerate(names) if n == label]
         if not found:
-            known = [str(term) for term in _columns_by_term(coding) or coding.variables]
+            known = [
+                prefixed(predictor, str(term))
+                for predictor, coding in design.codings.items()
+                for term in _columns_by_term(coding) or coding.variables
+            ]
             raise DataError(
                 f"The fit has no term, column or parameter {label!r}. Its terms are "
                 f"{listing(known, 20) or 'none'}, and params_ names its parameters."

@@ -37,7 +37,6 @@ class Bias(NamedTuple):
 def jackknife_bias(
     model: SemiParametric,
     rows: Rows,
-    clusters: Tensor | None,
     sampling_weights: bool,
     covariance: Tensor,
     rng: np.random.Generator,
@@ -47,7 +46,7 @@ def jackknife_bias(
     start = problem.solve(None, None, "auto")
     estimate = problem.coefficients(start)[0][0]
     longest = LONGEST_CHANGE * covariance.diagonal().sqrt()
-    folds = _Folds(rows, clusters, sampling_weights)
+    folds = _Folds(rows, sampling_weights)
     at_once = max(1, CELLS_AT_ONCE // (folds.count * len(rows)))
 
     changes, converged = [], []
@@ -73,12 +72,12 @@ class _Folds:
     A unit is a cluster, a row with its sampling weight, or a copy that a frequency stands for.
     """
 
-    def __init__(self, rows: Rows, clusters: Tensor | None, sampling_weights: bool) -> None:
+    def __init__(self, rows: Rows, sampling_weights: bool) -> None:
         self.weights = rows.frequencies.numpy()
-        self.unit = np.arange(len(rows)) if clusters is None else clusters.numpy()
+        self.unit = rows.units.numpy()
         self.stratum = np.zeros(self.unit.max() + 1)
         self.stratum[self.unit] = rows.subjects.stratum_codes.numpy()
-        whole = clusters is not None or sampling_weights
+        whole = rows.cluster is not None or sampling_weights
         self.copies = (
             np.ones(len(self.stratum), int) if whole else np.ceil(self.weights).astype(int)
         )

@@ -42,14 +42,12 @@ def coverage(*, bias: float = 0.0, spread: float = 1.0, freedom: float = math.in
     return cdf((_Z - bias) / spread) - cdf((-_Z - bias) / spread)
 
 
-def of_fit(
-    model: SurvivalModel, rows: Rows, covariance: Tensor, clusters: Tensor | None, robust: bool
-) -> list[str]:
+def of_fit(model: SurvivalModel, rows: Rows, covariance: Tensor, robust: bool) -> list[str]:
     """All that applies to ``model``, fitted to ``rows``, whose errors come from ``covariance``."""
     errors = covariance.diagonal()[: model.n_features].sqrt()
     found = [small_strata(model, rows, errors, robust)]
     if robust and _has_converged(model):
-        found.append(few_clusters(model, rows, clusters))
+        found.append(few_clusters(model, rows))
     if isinstance(model, PairwiseCox) and _has_converged(model):
         found.append(few_ordered_pairs(model) or pairs_disagree(model, rows, errors))
     return [message for message in found if message is not None]
@@ -120,20 +118,20 @@ def small_strata(model: SurvivalModel, rows: Rows, errors: Tensor, robust: bool)
     )
 
 
-def few_clusters(model: SurvivalModel, rows: Rows, clusters: Tensor | None) -> str | None:
+def few_clusters(model: SurvivalModel, rows: Rows) -> str | None:
     """The sandwich and the bootstrap both take their spread from the clusters, or without any from
     the rows. What counts is how many of those inform each parameter."""
     n_baseline = model.baseline.numel() if isinstance(model, Parametric) else 0
-    accuracy = sandwich_accuracy(rows, clusters, own_baselines=n_baseline > 0)
+    accuracy = sandwich_accuracy(rows, own_baselines=n_baseline > 0)
     pairs = zip(accuracy.kept.tolist(), accuracy.freedom.tolist(), strict=True)
     worst = min(coverage(spread=kept**-0.5, freedom=freedom) for kept, freedom in pairs)
-    count = len(rows) if clusters is None else int(clusters.max()) + 1
+    count = int(rows.units.max()) + 1
     n_parameters = model.n_features + n_baseline
     is_singular = count <= n_parameters
     if worst - _BEYOND_LINEAR >= LEAST_COVERAGE and not is_singular:
         return None
 
-    units = "rows" if clusters is None else "clusters"
+    units = "rows" if rows.cluster is None else "clusters"
     problem = f"The robust errors rest on too few {units}: there are {count:,}"
     effective = float(accuracy.freedom.min()) + 1
     if is_singular:
@@ -141,7 +139,7 @@ def few_clusters(model: SurvivalModel, rows: Rows, clusters: Tensor | None) -> s
     elif effective < 0.7 * count:
         problem += f", but some parameters depend in effect on about {effective:.0f} of them"
     mend = "With so few, make the clusters a covariate or strata, in place of cluster_col."
-    if clusters is None:
+    if rows.cluster is None:
         mend = "Unless the weights are sampling weights, leave out robust=True."
     return f"{problem}. The errors and p-values are too small, also from a bootstrap. {mend}"
 

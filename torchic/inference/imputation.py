@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from operator import itemgetter
 
 import numpy as np
 import torch
@@ -48,10 +47,7 @@ def copies_of(rows: Rows, n_samples: int) -> Rows:
     mend = "expand=True makes that many copies of a row; round the weights, or leave it out."
     rows.names.refuse(rows.weights.frac() != 0, f"{rows.names.weights!r} is no whole number", mend)
     limits.check_prediction(int(rows.weights.sum()), max(n_samples, rows.subjects.x.shape[1]))
-    positions = torch.repeat_interleave(rows.weights.long())
-    labels = np.arange(len(rows)) if rows.names.index is None else rows.names.index
-    names = replace(rows.names, index=labels[positions.numpy()])
-    return replace(rows.map(itemgetter(positions)), weights=None, names=names)
+    return replace(rows.select(torch.repeat_interleave(rows.weights.long())), weights=None)
 
 
 def impute(

@@ -77,10 +77,10 @@ def _accuracy(absorbed: Tensor, concentration: Tensor) -> Accuracy:
     return Accuracy((1 - absorbed).clamp(min=0.01), (1 / concentration - 1).clamp(min=0.5))
 
 
-def sandwich_accuracy(rows: Rows, clusters: Tensor | None, own_baselines: bool) -> Accuracy:
-    """Without ``clusters``, each row is one. ``own_baselines`` judges each stratum's baseline, as
+def sandwich_accuracy(rows: Rows, own_baselines: bool) -> Accuracy:
+    """Without clusters, each row is one. ``own_baselines`` judges each stratum's baseline, as
     for a model that reports their errors; otherwise all rows count as one stratum."""
-    units = torch.arange(len(rows)) if clusters is None else clusters
+    units = rows.units
     strata = rows.subjects.stratum_codes if own_baselines else torch.zeros_like(units)
     baselines = _baselines(rows.frequencies, units, strata)
     if rows.subjects.x.shape[1] == 0:

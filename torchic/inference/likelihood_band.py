@@ -9,13 +9,12 @@ A few subjects and times get a search each. Past that, the searches are shared:
 
 import math
 from dataclasses import dataclass, replace
-from operator import itemgetter
 
 import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from torchic.inference.tilting import Targets, TiltedFits, Tilts, concatenated
+from torchic.inference.tilting import Targets, TiltedFits, Tilts
 from torchic.kernels.links import LINKS
 from torchic.kernels.turnbull import CLOSED
 from torchic.models.semiparametric import StepModel
@@ -76,7 +75,7 @@ def likelihood_band(
         tilts = fits.search(cutoff, tolerance)
         done = 0
         for curve in batch:
-            members = subjects.map(itemgetter(curve.members))
+            members = subjects.select(curve.members)
             for k, side in enumerate(curve.sides):
                 own = slice(done, done + len(side.solved))
                 done = own.stop
@@ -105,7 +104,7 @@ def _anchors(rows: Rows, subjects: Subjects, n_times: int) -> list[tuple[Subject
     anchors = []
     for code in (kinds if few else strata).unique():
         members = ((kinds if few else strata) == code).nonzero()[:, 0]
-        anchor = subjects.map(itemgetter(members[:1]))
+        anchor = subjects.select(members[:1])
         if kinds[members].unique().numel() > 1:
             anchor = _stratum_mean(rows, anchor)
         anchors.append((anchor, members))
@@ -176,9 +175,9 @@ def _spread(levels: Tensor) -> Tensor:
 def _targets(curves: list[Curve], times: Tensor) -> Targets:
     sides = [(curve.anchor, side) for curve in curves for side in curve.sides]
     sizes = torch.tensor([len(side.solved) for _, side in sides])
-    anchors = concatenated([anchor for anchor, _ in sides])
+    anchors = Subjects.concatenate([anchor for anchor, _ in sides])
     return Targets(
-        anchors.map(lambda part: part.repeat_interleave(sizes, 0)),
+        anchors.select(torch.repeat_interleave(sizes)),
         torch.cat([times[side.solved] for _, side in sides]),
         torch.tensor([side.is_lower for _, side in sides]).repeat_interleave(sizes),
     )

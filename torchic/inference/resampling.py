@@ -16,16 +16,16 @@ class Resampler:
     all the strata at once if one spans two, or if the strata hold too few of them.
     """
 
-    def __init__(self, rows: Rows, clusters: Tensor | None, sampling_weights: bool) -> None:
+    def __init__(self, rows: Rows, sampling_weights: bool) -> None:
         weights = rows.frequencies.numpy()
         strata = rows.subjects.stratum_codes.numpy()
-        unit = np.arange(len(rows)) if clusters is None else clusters.numpy()
+        unit = rows.units.numpy()
         stratum = np.zeros(unit.max() + 1, int)
         stratum[unit] = strata
-        carried = clusters is not None or sampling_weights
+        carried = rows.cluster is not None or sampling_weights
         # Resampling m units keeps (m - 1) / m of their variance.
         few = len(np.unique(stratum)) > max(1, 0.2 * (len(stratum) if carried else weights.sum()))
-        if clusters is not None and (few or (stratum[unit] != strata).any()):
+        if rows.cluster is not None and (few or (stratum[unit] != strata).any()):
             stratum[:] = 0
         elif few:
             warn(
@@ -36,7 +36,9 @@ class Resampler:
         order = np.argsort(stratum, kind="stable")
         self.copies = np.ones(len(order)) if carried else weights[order]
         self.factor = weights if carried and rows.weights is not None else None
-        self.position = None if clusters is None and not stratum.any() else np.argsort(order)[unit]
+        self.position = (
+            None if rows.cluster is None and not stratum.any() else np.argsort(order)[unit]
+        )
         self.sizes = np.unique(stratum, return_counts=True)[1]
         self.starts = self.sizes.cumsum() - self.sizes
         self.totals = np.add.reduceat(self.copies, self.starts)

@@ -11,7 +11,7 @@ from torchic import limits
 from torchic.inference.bands import bootstrap_band
 from torchic.inference.likelihood_band import likelihood_band
 from torchic.kernels.segments import segment_sum
-from torchic.models import BatchFit, PairwiseCox, SemiParametric
+from torchic.models import BatchFit, SemiParametric
 from torchic.models.semiparametric import StepModel
 from torchic.rows import Rows, Subjects
 
@@ -20,11 +20,10 @@ CROSSING_TIMES = 500  # the most ends of rows at which a limit is tried against 
 
 @dataclass(frozen=True)
 class Replicates:
-    """A bootstrap's fits, and the units that it drew."""
+    """A bootstrap's fits, and whether it took the rows' weights as sampling weights."""
 
     fits: Iterable[BatchFit]
     sampling_weights: bool
-    clusters: Tensor | None
 
 
 @torch.no_grad()
@@ -42,8 +41,7 @@ def step_limits(
     """
     times, place = times.unique(return_inverse=True)
     estimate = model.curves(subjects).log_tails(times[None])[1].exp()
-    origin = 0.0 if rows.left.min() >= 0 else -math.inf
-    before_any_event = (times <= origin) & (estimate == 1).all(0)
+    before_any_event = (times <= rows.origin) & (estimate == 1).all(0)
     uncertain = ~before_any_event & (times < math.inf)
     lower, upper = estimate.clone(), estimate.clone()
     if replicates is not None:
@@ -65,8 +63,7 @@ def crossing_limits(
     Limits change at the rows' ends, or just after them. Among many ends only some are tried, and
     the crossing is put at the cautious side of the gap in which it lies.
     """
-    origin = 0.0 if rows.left.min() >= 0 else -math.inf
-    ends = torch.cat([rows.left, rows.right, rows.left.new_tensor([origin])]).unique()
+    ends = torch.cat([rows.left, rows.right, rows.left.new_tensor([rows.origin])]).unique()
     ends = ends[ends < math.inf]
     thinned = len(ends) > CROSSING_TIMES
     if thinned:
@@ -101,8 +98,8 @@ def _from_replicates(
     edge = (before | after).any(0)
     if edge.any():
         if replicates.sampling_weights:
-            rows = _as_independent_units(rows, replicates.clusters)
-        if isinstance(model, PairwiseCox):  # its estimate is not the likelihood's maximum
+            rows = _as_independent_units(rows)
+        if not model.maximises_likelihood:
             model = SemiParametric(model.n_features)
             model.fit_rows(rows)
         edge_lower, edge_upper = likelihood_band(model, rows, subjects, times[edge], z**2)
@@ -111,8 +108,8 @@ def _from_replicates(
     return lower, upper
 
 
-def _as_independent_units(rows: Rows, clusters: Tensor | None) -> Rows:
+def _as_independent_units(rows: Rows) -> Rows:
     """Weights scaled to Kish's effective number of units, as if a cluster's rows were all alike."""
     weights = rows.frequencies
-    totals = weights if clusters is None else segment_sum(weights, clusters, len(weights))
+    totals = segment_sum(weights, rows.units, len(weights))
     return replace(rows, weights=weights * (totals.sum() / totals.square().sum()))

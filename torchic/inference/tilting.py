@@ -107,7 +107,7 @@ class TiltedFits:
     def _log_probability(self, fits: BatchFit, chosen: Tensor) -> Tensor:
         """Of each chosen target's row, under its own fit or under a single one."""
         assert isinstance(fits, StepBatchFit)
-        subjects = self.targets.subjects.map(lambda part: part[chosen])
+        subjects = self.targets.subjects.select(chosen)
         strata = subjects.stratum_codes
         steps = Steps(fits.lower, fits.upper, fits.bounds, fits.levels[0])
         passed = steps.count(fits.upper, self.targets.time[chosen], strata, True)
@@ -181,19 +181,7 @@ def _with_target_rows(rows: Rows, targets: Targets) -> Rows:
     return Rows(
         torch.cat([rows.left, left]),
         torch.cat([rows.right, right]),
-        concatenated([rows.subjects, targets.subjects]),
+        Subjects.concatenate([rows.subjects, targets.subjects]),
         weights=torch.cat([rows.frequencies, torch.zeros_like(left)]),
         names=replace(rows.names, index=None),
-    )
-
-
-def concatenated(parts: list[Subjects]) -> Subjects:
-    """An offset or strata are kept if the first part has them."""
-    x = torch.cat([part.x for part in parts])
-    offsets = [part.offset for part in parts if part.offset is not None]
-    strata = [part.strata for part in parts if part.strata is not None]
-    return Subjects(
-        x,
-        None if parts[0].offset is None else torch.cat(offsets),
-        None if parts[0].strata is None else torch.cat(strata),
     )

@@ -1,9 +1,9 @@
 """The contract that every model keeps."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
@@ -13,11 +13,18 @@ from torchic.devices import cast, cast_like, destination, device_for, has_float6
 from torchic.distributions.curves import Curves
 from torchic.errors import DataError, check_count, warn
 from torchic.hosts import isolated, make_writable
-from torchic.inputs import check_weights, make_rows, make_subjects
+from torchic.inputs import Inputs, check_weights, make_rows, make_subjects
 from torchic.rows import Names, Rows, Subjects
 from torchic.solvers.problem import Problem, Solution
 from torchic.solvers.results import BatchFit, Convergence
 from torchic.tensors import as_tensor, as_vector, exact_type, has_values, working_type
+
+
+class Solved(NamedTuple):
+    """A single fit as its solver left it, for inference that goes on from there."""
+
+    problem: Problem
+    solution: Solution
 
 
 def _describe(options: dict[str, str]) -> str:
@@ -30,8 +37,14 @@ class SurvivalModel(nn.Module):
     Parameters are float64; results follow the inputs' dtype and device. A fit sets ``convergence``,
     the total ``log_likelihood``, and the ``covariance`` of the coefficients followed by any
     parameters of a parametric baseline.
+
+    ``forward``, ``fit``, ``fit_batch``, ``log_survival`` and ``quantile`` are for users. The
+    methods from ``options`` on are what inference, the fitters and the plots know of a model.
     """
 
+    link: str
+    maximises_likelihood: ClassVar[bool] = True
+    covariance_source: ClassVar[str] = "observed information"  # as a summary names it
     _refused: ClassVar[tuple[str, ...]] = ("entry",)  # arguments that the model cannot honour
     x_mean: Tensor
 
@@ -41,7 +54,8 @@ class SurvivalModel(nn.Module):
         check_count("n_features", n_features, 0)
         check_count("n_strata", n_strata, 1)
         limits.check("strata", n_strata, limits.STRATA, "Pool them.")
-        self.n_features, self.n_strata = int(n_features), int(n_strata)
+        self.n_features = int(n_features)
+        self.n_strata = int(n_strata)
         # An empty parameter that asked for a gradient would stall DistributedDataParallel.
         self.coef = nn.Parameter(torch.zeros(n_features, dtype=torch.float64), self.n_features > 0)
         self.register_buffer("x_mean", torch.zeros(n_features, dtype=torch.float64))
@@ -60,7 +74,7 @@ class SurvivalModel(nn.Module):
         entry: Any = None,
     ) -> Tensor:
         """The log-likelihood [n] of the rows (left, right], given survival to ``entry``."""
-        rows = self.checked_rows(left, right, x, offset=offset, strata=strata, entry=entry)
+        rows = self.checked_rows(Inputs(left, right, x, offset=offset, strata=strata, entry=entry))
         return cast(self.row_log_likelihood(rows), *working_type(left, right, x, offset, entry))
 
     @isolated
@@ -76,10 +90,8 @@ class SurvivalModel(nn.Module):
         entry: Any = None,
     ) -> Self:
         """Estimate the parameters in place, in float64, on the data's device."""
-        given = {"weights": weights, "offset": offset, "strata": strata, "entry": entry}
-        rows = (
-            self.checked_rows(left, right, x, dtype=torch.float64, **given).with_weight().for_fit()
-        )
+        given = Inputs(left, right, x, weights=weights, offset=offset, strata=strata, entry=entry)
+        rows = self.checked_rows(given, torch.float64).with_weight().for_fit()
         make_writable(self, rows.left.device)
         self.fit_rows(rows)
         return self
@@ -102,17 +114,16 @@ class SurvivalModel(nn.Module):
         ``backend`` is "native" (C++, on CPU threads), "torch" (batched tensor operations, on any
         device) or "auto". Fits that fail are marked in ``converged``, without a warning.
         """
-        given = {"offset": offset, "strata": strata, "entry": entry}
-        rows = self.checked_rows(left, right, x, dtype=torch.float64, **given).for_fit()
+        given = Inputs(left, right, x, offset=offset, strata=strata, entry=entry)
+        rows = self.checked_rows(given, torch.float64).for_fit()
         weights = cast_like(as_tensor(weights, "weights").detach(), rows.left)
         if weights.ndim != 2 or weights.shape[1] != len(rows) or len(weights) == 0:
             raise DataError(
                 f"'weights' must have shape [B, {len(rows)}]; got {list(weights.shape)}."
             )
         check_weights(weights, rows.names)
-        with torch.no_grad():
-            problem = self.problem(replace(rows, weights=weights.mean(0)))
-            return problem.replicate(weights, problem.solve(None, None, backend), backend)
+        problem = self.problem(replace(rows, weights=weights.mean(0)))
+        return problem.replicate(weights, problem.solve(None, None, backend), backend)
 
     def log_survival(
         self,
@@ -150,6 +161,114 @@ class SurvivalModel(nn.Module):
         times = cast(self.curves(subjects, within).quantile(grid), *working_type(q, x, offset))
         return times[:, 0] if as_tensor(q, "q").ndim == 0 else times
 
+    # What the layers above know of a model
+
+    def options(self) -> dict[str, Any]:
+        """The arguments that build a model like this one, as plain data."""
+        raise NotImplementedError
+
+    def unfitted(self) -> Self:
+        """A new model with the same options."""
+        return type(self)(**self.options())
+
+    def checked_rows(self, given: Inputs, dtype: torch.dtype | None = None) -> Rows:
+        """The rows, if this model can take them."""
+        self._refuse(offset=given.offset, strata=given.strata, entry=given.entry)
+        return make_rows(given, n_features=self.n_features, n_strata=self.n_strata, dtype=dtype)
+
+    def row_log_likelihood(self, rows: Rows) -> Tensor:
+        """Each row's, [n]."""
+        raise NotImplementedError
+
+    def curves(
+        self, subjects: Subjects, within: str = "upper", parameters: Tensor | None = None
+    ) -> Curves:
+        """``parameters``, in the order of ``covariance``, stand in for the model's own."""
+        raise NotImplementedError
+
+    def linear_predictor(self, subjects: Subjects, coef: Tensor | None = None) -> Tensor:
+        """The linear predictor [n]; subjects without covariates are at the mean."""
+        x = subjects.x
+        coef = self.coef if coef is None else coef
+        if x.shape[1] == 0:
+            eta = x.sum(1)
+        else:
+            centred = x - cast_like(self.x_mean, x)
+            # A product and a sum, since autocast would take a matmul to half precision.
+            eta = (centred * cast_like(coef, x)).sum(1)
+        return eta if subjects.offset is None else eta + subjects.offset
+
+    def parameter_vector(self) -> Tensor:
+        """[P], in the order of ``covariance``."""
+        return self.coef.detach()
+
+    def batch_parameters(self, fits: BatchFit) -> Tensor:
+        """The same for each fit of a batch, [B, P]."""
+        return fits.coef
+
+    def baseline_names(self, strata: Sequence[str]) -> list[str]:
+        """Of the parameters after the coefficients. ``strata`` describes each, if there are any."""
+        return []
+
+    def problem(self, rows: Rows) -> Problem:
+        """The rows, prepared for any number of weighted fits of this model."""
+        raise NotImplementedError
+
+    def fit_rows(self, rows: Rows, show_progress: bool = False, *, quiet: bool = False) -> Solved:
+        """Fit in place. ``quiet`` leaves out the warning of a fit that did not converge.
+
+        Nothing changes until all is known, so that a failure leaves the model as it was.
+        """
+        with torch.no_grad():
+            problem = self.problem(rows)
+            problem.show_progress = show_progress
+            solution = problem.solve(None, None, "auto")
+            convergence = problem.convergence(solution)
+            covariance = problem.covariance(solution)
+            if not convergence.converged and not quiet:
+                warn(convergence.message)
+            self._adopt(problem, solution)
+            coef, x_mean = problem.coefficients(solution)
+            self.coef.copy_(coef[0])
+            self.x_mean.copy_(x_mean[0])
+        self.convergence = convergence
+        self.covariance = covariance.where(~covariance.isnan(), math.inf)
+        self.log_likelihood = float(solution.outcome.log_likelihood)
+        return Solved(problem, solution)
+
+    # For subclasses, and for torch
+
+    def _adopt(self, problem: Any, solution: Solution) -> None:
+        """Take the baseline of a single fit."""
+        raise NotImplementedError
+
+    def _refuse(self, **given: object) -> None:
+        for name in self._refused:
+            if given.get(name) is not None:
+                raise DataError(f"{type(self).__name__} cannot honour {name!r}; leave it out.")
+
+    def _grid(self, points: Any, x: Any, offset: Any, strata: Any) -> tuple[Tensor, Subjects]:
+        """Points [1, T] and the subjects that they cross."""
+        self._refuse(offset=offset, strata=strata)
+        dtype = exact_type(points if x is None and offset is None else x, offset)
+        widest = torch.promote_types(dtype, exact_type(points))
+        device = device_for(widest, working_type(points, x, offset, strata)[1])
+        p = 0 if x is None else self.n_features
+        subjects = make_subjects(
+            x,
+            offset,
+            strata,
+            n=None,
+            n_features=p,
+            n_strata=self.n_strata,
+            like=(dtype, device),
+            names=Names(),
+        )
+        grid = cast(as_vector(points, "q"), exact_type(points), device)
+        if not torch.compiler.is_compiling():  # a limit would bound a dynamic size
+            limits.check_prediction(len(subjects), len(grid))
+        return grid[None], subjects
+
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={value!r}" for name, value in self.options().items())
 
@@ -184,93 +303,3 @@ class SurvivalModel(nn.Module):
                 UserWarning,
             )
         super()._load_from_state_dict(state, prefix, metadata, *rest)
-
-    def options(self) -> dict[str, Any]:
-        """The arguments that build a model like this one."""
-        raise NotImplementedError
-
-    def row_log_likelihood(self, rows: Rows) -> Tensor:
-        raise NotImplementedError
-
-    def curves(
-        self, subjects: Subjects, within: str = "upper", parameters: Tensor | None = None
-    ) -> Curves:
-        """``parameters``, in the order of ``covariance``, stand in for the model's own."""
-        raise NotImplementedError
-
-    def problem(self, rows: Rows) -> Problem:
-        raise NotImplementedError
-
-    def _adopt(self, problem: Any, solution: Solution) -> None:
-        """Take the baseline of a single fit."""
-        raise NotImplementedError
-
-    def parameter_vector(self) -> Tensor:
-        return self.coef.detach()
-
-    def _refuse(self, **given: Any) -> None:
-        for name in self._refused:
-            if given.get(name) is not None:
-                raise DataError(f"{type(self).__name__} cannot honour {name!r}; leave it out.")
-
-    def checked_rows(self, left: Any, right: Any, x: Any, **given: Any) -> Rows:
-        self._refuse(**given)
-        return make_rows(
-            left, right, x, n_features=self.n_features, n_strata=self.n_strata, **given
-        )
-
-    def _grid(self, points: Any, x: Any, offset: Any, strata: Any) -> tuple[Tensor, Subjects]:
-        """Points [1, T] and the subjects that they cross."""
-        self._refuse(offset=offset, strata=strata)
-        dtype = exact_type(points if x is None and offset is None else x, offset)
-        widest = torch.promote_types(dtype, exact_type(points))
-        device = device_for(widest, working_type(points, x, offset, strata)[1])
-        p = 0 if x is None else self.n_features
-        subjects = make_subjects(
-            x,
-            offset,
-            strata,
-            n=None,
-            n_features=p,
-            n_strata=self.n_strata,
-            like=(dtype, device),
-            names=Names(),
-        )
-        grid = cast(as_vector(points, "q"), exact_type(points), device)
-        if not torch.compiler.is_compiling():  # a limit would bound a dynamic size
-            limits.check_prediction(len(subjects), len(grid))
-        return grid[None], subjects
-
-    def linear_predictor(self, subjects: Subjects, coef: Tensor | None = None) -> Tensor:
-        """The linear predictor [n]; subjects without covariates are at the mean."""
-        x = subjects.x
-        coef = self.coef if coef is None else coef
-        if x.shape[1] == 0:
-            eta = x.sum(1)
-        else:
-            centred = x - cast_like(self.x_mean, x)
-            # A product and a sum, since autocast would take a matmul to half precision.
-            eta = (centred * cast_like(coef, x)).sum(1)
-        return eta if subjects.offset is None else eta + subjects.offset
-
-    def fit_rows(
-        self, rows: Rows, show_progress: bool = False, *, quiet: bool = False
-    ) -> tuple[Problem, Solution]:
-        """Nothing changes until all is known, so that a failure leaves the model as it was."""
-        with torch.no_grad():
-            problem = self.problem(rows)
-            problem.show_progress = show_progress
-            solution = problem.solve(None, None, "auto")
-            convergence, covariance = problem.convergence(solution), problem.covariance(solution)
-            if not convergence.converged and not quiet:
-                warn(convergence.message)
-            self._adopt(problem, solution)
-            coef, x_mean = problem.coefficients(solution)
-            self.coef.copy_(coef[0])
-            self.x_mean.copy_(x_mean[0])
-        self.convergence, self.covariance = (
-            convergence,
-            covariance.where(~covariance.isnan(), math.inf),
-        )
-        self.log_likelihood = float(solution.outcome.log_likelihood)
-        return problem, solution

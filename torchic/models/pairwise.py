@@ -26,6 +26,8 @@ class PairwiseCox(StepModel):
     - ``ordered_share`` and ``candidate_share``: of all pairs of rows.
     """
 
+    maximises_likelihood: ClassVar = False
+    covariance_source: ClassVar = "U-statistic sandwich"
     _refused: ClassVar = ("strata", "entry")
     gamma: Tensor
     beta2: Tensor

@@ -1,5 +1,6 @@
 """A parametric baseline under proportional hazards or odds, or accelerated failure time."""
 
+from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
 import torch
@@ -13,12 +14,13 @@ from torchic.distributions.linked import linked
 from torchic.distributions.registry import find_family
 from torchic.errors import DataError, check_choice
 from torchic.hosts import isolated, make_writable
-from torchic.inputs import make_rows
+from torchic.inputs import Inputs, make_rows
 from torchic.models.base import SurvivalModel
 from torchic.rows import Rows, Subjects
 from torchic.solvers.parametric.objective import row_log_likelihood
 from torchic.solvers.parametric.problem import LINK_CODES, ParametricProblem
 from torchic.solvers.problem import Solution
+from torchic.solvers.results import BatchFit
 from torchic.tensors import exact_type
 
 
@@ -57,8 +59,8 @@ class Parametric(SurvivalModel):
         self, left: Any, right: Any, *, weights: Any = None, strata: Any = None, entry: Any = None
     ) -> Self:
         """Start a head at the baseline that fits the data without covariates; ``coef`` is kept."""
-        given = {"weights": weights, "strata": strata, "entry": entry, "n_strata": self.n_strata}
-        rows = make_rows(left, right, dtype=torch.float64, **given).on_positive_times()
+        given = Inputs(left, right, weights=weights, strata=strata, entry=entry)
+        rows = make_rows(given, n_strata=self.n_strata, dtype=torch.float64).on_positive_times()
         problem = self.problem(rows.with_weight().for_fit())
         solution = problem.solve(None, None, "auto")
         if not solution.converged:
@@ -76,8 +78,15 @@ class Parametric(SurvivalModel):
     def parameter_vector(self) -> Tensor:
         return torch.cat([self.coef, self.baseline.flatten()]).detach()
 
-    def checked_rows(self, left: Any, right: Any, x: Any, **given: Any) -> Rows:
-        return super().checked_rows(left, right, x, **given).on_positive_times()
+    def batch_parameters(self, fits: BatchFit) -> Tensor:
+        return torch.cat([fits.coef, fits.baseline.flatten(1)], 1)
+
+    def baseline_names(self, strata: Sequence[str]) -> list[str]:
+        names = self.family.unconstrained_names()
+        return [f"{name}[{stratum}]" for stratum in strata for name in names] or names
+
+    def checked_rows(self, given: Inputs, dtype: torch.dtype | None = None) -> Rows:
+        return super().checked_rows(given, dtype).on_positive_times()
 
     def per_subject(
         self, subjects: Subjects, parameters: Tensor | None = None

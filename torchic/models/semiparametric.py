@@ -2,11 +2,13 @@
 
 from typing import Any, ClassVar
 
+import torch
 from torch import Tensor
 
 from torchic.devices import has_float64
 from torchic.distributions.steps import StepCurves, Steps, owners
 from torchic.errors import check_choice
+from torchic.inputs import Inputs
 from torchic.kernels.links import LINKS, Ends
 from torchic.kernels.turnbull import CLOSED
 from torchic.models.base import SurvivalModel
@@ -19,6 +21,8 @@ from torchic.solvers.steps.problem import StepProblem
 class StepModel(SurvivalModel):
     """A baseline with mass on Turnbull intervals. On rows that it was not fitted to, ``forward``
     takes each mass to lie at its interval's upper end, so a row between masses gets -inf."""
+
+    covariance_source: ClassVar = "profile information"
 
     def __init__(self, n_features: int, link: str, closed: str, n_strata: int) -> None:
         check_choice("link", link, LINKS)
@@ -40,8 +44,8 @@ class StepModel(SurvivalModel):
 
     # The baseline's times need float64, so on a device without it the rows come to them.
 
-    def checked_rows(self, left: Any, right: Any, x: Any, **given: Any) -> Rows:
-        rows = super().checked_rows(left, right, x, **given)
+    def checked_rows(self, given: Inputs, dtype: torch.dtype | None = None) -> Rows:
+        rows = super().checked_rows(given, dtype)
         return rows if has_float64(rows.left.device) else rows.map(Tensor.cpu)
 
     def _grid(self, points: Any, x: Any, offset: Any, strata: Any) -> tuple[Tensor, Subjects]:

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torchic.devices import CPU, cast, cast_like
-from torchic.inputs import make_rows
-from torchic.kernels.pairs import Pairs
+from torchic.inputs import Inputs, make_rows
+from torchic.kernels.pairs import UNBOUNDED, Pairs
 from torchic.ops.first_order import first_order
 from torchic.ops.looped import Looped
 from torchic.rows import Names
@@ -37,16 +37,9 @@ class _PairwiseLoss(Looped):
         gamma: Tensor | None,
     ) -> tuple[Tensor, Tensor]:
         """The loss, and for ``backward`` its gradient."""
-        rows = make_rows(
-            left,
-            right,
-            x,
-            weights=weights,
-            offset=score,
-            n_features=0 if gamma is None else len(gamma) - 1,
-            names=Names(offset="score"),
-            dtype=torch.float64,
-        )
+        given = Inputs(left, right, x, weights=weights, offset=score, names=Names(offset="score"))
+        n_features = 0 if gamma is None else len(gamma) - 1
+        rows = make_rows(given, n_features=n_features, dtype=torch.float64)
         rows = rows.for_fit().map(Tensor.cpu)
         centred = rows.subjects.x - rows.subjects.x.mean(0)
         pairs = Pairs(rows.left, rows.right, centred, rows.frequencies)

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from torchic.devices import CPU, cast, cast_like
 from torchic.errors import DataError, check_choice, warn
-from torchic.inputs import check_finite, make_rows
+from torchic.inputs import Inputs, check_finite, make_rows
 from torchic.kernels.links import LINKS
 from torchic.kernels.turnbull import CLOSED, stratified_intervals
 from torchic.ops.first_order import first_order
@@ -42,16 +42,8 @@ def _profile_terms(
         check_finite(strata, "strata", names)
         labels, strata = strata.unique(return_inverse=True)
         n_strata = len(labels)
-    rows = make_rows(
-        left,
-        right,
-        weights=weights,
-        offset=score,
-        strata=strata,
-        n_strata=n_strata,
-        names=names,
-        dtype=torch.float64,
-    )
+    given = Inputs(left, right, weights=weights, offset=score, strata=strata, names=names)
+    rows = make_rows(given, n_strata=n_strata, dtype=torch.float64)
     rows = rows if rows.left.is_cpu else rows.map(Tensor.cpu)
     found, bounds = stratified_intervals(rows, n_strata, closed)
     eta = cast(score.detach(), torch.float64, CPU)

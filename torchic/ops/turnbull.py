@@ -5,7 +5,7 @@ from typing import Any
 import torch
 
 from torchic.devices import cast
-from torchic.inputs import make_rows
+from torchic.inputs import Inputs, make_rows
 from torchic.kernels.turnbull import TurnbullIntervals, stratified_intervals
 from torchic.tensors import working_type
 
@@ -17,7 +17,7 @@ def turnbull_intervals(left: Any, right: Any, closed: str = "right") -> Turnbull
     >>> found.lower.tolist(), found.upper.tolist()
     ([3.0], [5.0])
     """
-    found, _ = stratified_intervals(make_rows(left, right, dtype=torch.float64), 1, closed)
+    found, _ = stratified_intervals(make_rows(Inputs(left, right), dtype=torch.float64), 1, closed)
     dtype, device = working_type(left, right)
     lower = cast(found.lower, dtype, device)
     upper = cast(found.upper, dtype, device)

@@ -10,18 +10,23 @@ from matplotlib.axes import Axes
 
 from torchic.distributions.registry import BUILT_IN
 from torchic.errors import DataError
+from torchic.frames.record import Fit
 from torchic.hosts import isolated
 from torchic.models import Parametric, SemiParametric, SurvivalModel
 from torchic.plots import drawing
-from torchic.plots.inputs import Sampling, rows_of, sampling_of, stratum_code
-from torchic.plots.step_limits import step_limits
+from torchic.plots.inputs import (
+    checked_fit,
+    closed_side,
+    step_limits,
+    stratum_code,
+)
 from torchic.plots.time_axis import band_times, smooth_times, span_of_rows, thinned
 from torchic.rows import Rows, Subjects
 
 
-def _candidates(fitter: Any, rows: Rows, dists: Any) -> dict[str, Parametric]:
+def _candidates(fit: Fit, rows: Rows, dists: Any) -> dict[str, Parametric]:
     names = BUILT_IN if dists is None else [dists] if isinstance(dists, str) else dists
-    own = fitter.model_
+    own = fit.model
     models = {name: Parametric(own.n_features, name, own.link, own.n_strata) for name in names}
     for model in models.values():
         # The ranking and the legend say which fits did not converge.
@@ -42,22 +47,22 @@ def _rank(models: dict[str, Any]) -> pd.DataFrame:
     return table.sort_values("AIC").rename_axis("dist")
 
 
-def _step_fit(fitter: Any, rows: Rows) -> SemiParametric:
-    own = fitter.model_
+def _step_fit(fit: Fit, rows: Rows) -> SemiParametric:
+    own = fit.model
     if own.link == "aft":
         raise DataError(
             "No semi-parametric AFT fit exists to compare with; use baseline_ranking and "
             "probability_plot."
         )
-    steps = SemiParametric(own.n_features, own.link, getattr(own, "closed", "right"), own.n_strata)
+    steps = SemiParametric(own.n_features, own.link, closed_side(fit), own.n_strata)
     steps.fit_rows(rows)
     return steps
 
 
-def _mean_subject(fitter: Any, steps: SemiParametric, stratum: Any) -> Subjects:
+def _mean_subject(fit: Fit, steps: SemiParametric, stratum: Any) -> Subjects:
     """Of the rows that ``steps`` was fitted to."""
-    offset = torch.tensor([fitter._fitted.notes["mean_offset"]], dtype=torch.float64)
-    code = torch.tensor([stratum_code(fitter, stratum)])
+    offset = torch.tensor([fit.mean_offset], dtype=torch.float64)
+    code = torch.tensor([stratum_code(fit, stratum)])
     return Subjects(steps.x_mean[None], offset, code if steps.n_strata > 1 else None)
 
 
@@ -66,7 +71,6 @@ def _step_times(steps: SemiParametric) -> np.ndarray:
     return np.union1d(ends[np.isfinite(ends)], 0.0)
 
 
-@torch.no_grad()
 def _curves(
     steps: SemiParametric, models: dict[str, Parametric], subject: Subjects, rows: Rows
 ) -> pd.DataFrame:
@@ -100,20 +104,21 @@ def _draw_limits(
     steps: SemiParametric,
     subject: Subjects,
     rows: Rows,
-    sampling: Sampling,
+    fit: Fit,
 ) -> None:
     times = band_times(thinned(_step_times(steps)), rows)
-    limits = step_limits(steps, rows, sampling, subject, times)
+    limits = step_limits(fit, steps, rows, subject, times)
     curve, other = curves[["upper", "lower"]].reindex(times, method="ffill").to_numpy().T
     lower = drawing.lower_limit_between(limits.lower[0], curve, other)
-    name = drawing.limits_name(sampling.alpha)
+    name = drawing.limits_name(fit.alpha)
     drawing.draw_band(ax, times, lower, limits.upper[0], "grey", steps=True, name=name)
 
 
 @isolated
 def baseline_ranking(fitter: Any, df: Any = None, *, dists: Any = None) -> pd.DataFrame:
     """The families (by default all six) under the fit's link and covariates, best AIC first."""
-    return _rank(_candidates(fitter, rows_of(fitter, df, nonparametric=False), dists))
+    fit, rows = checked_fit(fitter, df, nonparametric=False)
+    return _rank(_candidates(fit, rows, dists))
 
 
 @isolated
@@ -121,10 +126,10 @@ def baseline_curves(
     fitter: Any, df: Any = None, *, dists: Any = None, stratum: Any = None
 ) -> pd.DataFrame:
     """The mean subject's survival: semi-parametric (``lower``, ``upper``), then each family's."""
-    rows = rows_of(fitter, df)
-    steps = _step_fit(fitter, rows)
-    subject = _mean_subject(fitter, steps, stratum)
-    return _curves(steps, _candidates(fitter, rows, dists), subject, rows)
+    fit, rows = checked_fit(fitter, df)
+    steps = _step_fit(fit, rows)
+    subject = _mean_subject(fit, steps, stratum)
+    return _curves(steps, _candidates(fit, rows, dists), subject, rows)
 
 
 @isolated
@@ -139,10 +144,10 @@ def baseline_check(
 ) -> Axes:
     """A family that suits the data follows the steps, within their pointwise limits. The legend
     ranks the families by AIC."""
-    rows = rows_of(fitter, df)
-    steps = _step_fit(fitter, rows)
-    subject = _mean_subject(fitter, steps, stratum)
-    models = _candidates(fitter, rows, dists)
+    fit, rows = checked_fit(fitter, df)
+    steps = _step_fit(fit, rows)
+    subject = _mean_subject(fit, steps, stratum)
+    models = _candidates(fit, rows, dists)
     curves = _curves(steps, models, subject, rows)
 
     ax = drawing.axes(ax)
@@ -154,5 +159,5 @@ def baseline_check(
             ax, curves.index, curves["upper"], curves["lower"], "semi-parametric", color="black"
         )
         if ci_show:
-            _draw_limits(ax, curves, steps, subject, rows, sampling_of(fitter, df))
+            _draw_limits(ax, curves, steps, subject, rows, fit)
     return drawing.finish(ax, "time", "survival of the mean subject")

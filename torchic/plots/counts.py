@@ -5,7 +5,6 @@ from typing import Any, Literal
 
 from matplotlib.axes import Axes
 
-from torchic.fitters.turnbull import TurnbullFitter
 from torchic.hosts import isolated
 from torchic.plots import drawing
 from torchic.plots.at_risk import draw_at_risk_counts
@@ -13,7 +12,7 @@ from torchic.plots.at_risk import draw_at_risk_counts
 
 @isolated
 def add_at_risk_counts(
-    *fitters: TurnbullFitter,
+    *fitters: Any,
     labels: Sequence[object] | Literal[False] | None = None,
     ax: Axes | None = None,
     **options: Any,

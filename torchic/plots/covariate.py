@@ -10,12 +10,19 @@ from matplotlib.axes import Axes
 from torch import Tensor
 
 from torchic.errors import DataError, check_choice, listing
+from torchic.frames.record import Fit
 from torchic.hosts import isolated
 from torchic.kernels.links import LINKS, log1mexp
 from torchic.models import SemiParametric
 from torchic.plots import drawing
-from torchic.plots.inputs import Sampling, groups_of, rows_of, sampling_of, stratum_code
-from torchic.plots.step_limits import Limits, step_limits
+from torchic.plots.inputs import (
+    Limits,
+    checked_fit,
+    closed_side,
+    groups_of,
+    step_limits,
+    stratum_code,
+)
 from torchic.plots.time_axis import Span, span_of_rows, thinned
 from torchic.rows import Rows, Subjects
 
@@ -70,7 +77,8 @@ def covariate_curves(
     log quantiles, by probability. A value is NaN where a curve is at 0 or 1.
     """
     view = _checked(view)
-    return _curves(_fit_groups(fitter, df, covariate, n_groups, stratum), view)
+    fit, rows = checked_fit(fitter, df)
+    return _curves(_fit_groups(fit, rows, df, covariate, n_groups, stratum), view)
 
 
 @isolated
@@ -88,7 +96,8 @@ def covariate_check(
     """Draws ``covariate_curves``, with pointwise limits. Under the right link they are flat, so
     that each band holds its dotted level; or uncentred, parallel."""
     view = _checked(view)
-    groups = _fit_groups(fitter, df, covariate, n_groups, stratum)
+    fit, rows = checked_fit(fitter, df)
+    groups = _fit_groups(fit, rows, df, covariate, n_groups, stratum)
     curves = _curves(groups, view)
     if curves.isna().all(axis=None):
         raise DataError(
@@ -97,9 +106,8 @@ def covariate_check(
     by_time = curves.index.name == "time"
     span = span_of_rows(groups.rows) if by_time else Span()
     style = "steps-post" if by_time else "default"
-    sampling = sampling_of(fitter, df)
-    bands = _bands(groups, curves, view, sampling) if ci_show else None
-    name = drawing.limits_name(sampling.alpha)
+    bands = _bands(groups, curves, view, fit) if ci_show else None
+    name = drawing.limits_name(fit.alpha)
 
     ax = drawing.axes(ax)
     with drawing.showing(ax, span, (-np.inf, np.inf) if bands is None else bands.heights):
@@ -126,31 +134,31 @@ def _checked(view: str) -> str:
     return view
 
 
-@torch.no_grad()
-def _fit_groups(fitter: Any, df: Any, covariate: Any, n_groups: int, stratum: Any) -> GroupFit:
-    rows = rows_of(fitter, df)
-    own = fitter.model_
-    schema = fitter._fitted.schema
+def _fit_groups(
+    fit: Fit, rows: Rows, df: Any, covariate: Any, n_groups: int, stratum: Any
+) -> GroupFit:
+    own = fit.model
+    schema = fit.schema
     covariate = schema.own_name(covariate)
-    codes, labels = groups_of(fitter, df, [covariate], n_groups)
+    codes, labels = groups_of(fit, df, [covariate], n_groups)
     if len(labels) < 2:
         raise DataError(f"{covariate!r} makes one group, which leaves nothing to compare.")
     groups = torch.from_numpy(codes)
     shown = torch.arange(len(labels))
     if rows.subjects.strata is not None:  # the covariate may itself be among the strata's columns
         keys = [
-            tuple(v for name, v in zip(schema.strata, key, strict=True) if name != covariate)
-            for key in schema.stratum_levels
+            tuple(v for name, v in zip(schema.strata.names, key, strict=True) if name != covariate)
+            for key in schema.strata.keys
         ]
         rest = torch.from_numpy(pd.factorize(pd.Series(keys))[0])
         groups = groups + len(labels) * rest[rows.subjects.strata]
-        shown = shown + len(labels) * rest[stratum_code(fitter, stratum)]
+        shown = shown + len(labels) * rest[stratum_code(fit, stratum)]
     if missing := [label for label, code in zip(labels, shown, strict=True) if code not in groups]:
         raise DataError(f"This stratum has no rows with {listing(missing)}; pass another stratum=.")
     present, groups = groups.unique(return_inverse=True)
     shown = torch.searchsorted(present, shown)
 
-    others = torch.tensor([covariate not in read for read in schema.coding.sources]).bool()
+    others = torch.tensor([covariate not in read for read in schema.design.sources]).bool()
     x = rows.subjects.x[:, others]
     offset = rows.subjects.offset
     if own.link == "aft":  # take the other covariates' effect out of the times themselves
@@ -163,14 +171,13 @@ def _fit_groups(fitter: Any, df: Any, covariate: Any, n_groups: int, stratum: An
     rows = replace(rows, subjects=Subjects(x, offset, groups), names=names)
 
     link = "ph" if own.link == "aft" else own.link
-    model = SemiParametric(x.shape[1], link, getattr(own, "closed", "right"), len(present))
+    model = SemiParametric(x.shape[1], link, closed_side(fit), len(present))
     model.fit_rows(rows)
     mean_offset = x.new_full([len(shown)], rows.mean_offset)
     subjects = Subjects(model.x_mean.expand(len(shown), -1), mean_offset, shown)
     return GroupFit(model, rows, subjects, labels, own.link)
 
 
-@torch.no_grad()
 def _curves(groups: GroupFit, view: str) -> pd.DataFrame:
     strata = groups.subjects.strata
     if groups.link == "aft" and view != "raw":
@@ -193,11 +200,11 @@ def _on_link_scale(log_survival: Tensor, link: str) -> Tensor:
     return LINKS[link].sign * LINKS[link].level(log1mexp(log_survival), log_survival)
 
 
-def _limits(groups: GroupFit, at: np.ndarray, view: str, sampling: Sampling) -> Limits:
+def _limits(groups: GroupFit, at: np.ndarray, view: str, fit: Fit) -> Limits:
     """Of the curves, [K, len(at)]. They may be infinite."""
     by_probability = groups.link == "aft" and view != "raw"
     times = thinned(groups.times) if by_probability else at
-    survival = step_limits(groups.model, groups.rows, sampling, groups.subjects, times)
+    survival = step_limits(fit, groups.model, groups.rows, groups.subjects, times)
     if view == "raw":
         return survival
     if by_probability:
@@ -236,11 +243,11 @@ def _centred_limits(curves: np.ndarray, limits: Limits) -> Limits:
     return Limits(centred - margin(below, above), centred + margin(above, below))
 
 
-def _bands(groups: GroupFit, curves: pd.DataFrame, view: str, sampling: Sampling) -> Bands:
+def _bands(groups: GroupFit, curves: pd.DataFrame, view: str, fit: Fit) -> Bands:
     at = thinned(curves.dropna(how="all").index.to_numpy())
     values = curves.loc[at].to_numpy().T
     undefined = np.isnan(values)
-    limits = np.clip(_limits(groups, at, view, sampling), -ENDLESS, ENDLESS)
+    limits = np.clip(_limits(groups, at, view, fit), -ENDLESS, ENDLESS)
     limits[:, undefined] = np.nan
 
     margins = np.abs(limits - values)

@@ -7,13 +7,16 @@ import pandas as pd
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
+from torchic.frames import npmle
+from torchic.frames.record import Band, Fit
 from torchic.plots import drawing
 from torchic.plots.at_risk import draw_at_risk_counts
 from torchic.plots.time_axis import Span, span_of_fit
 
 
 def plot_npmle(
-    fitter: Any,
+    fit: Fit,
+    own_label: object,
     ax: Axes | None,
     cumulative: bool,
     *,
@@ -31,33 +34,34 @@ def plot_npmle(
     **style: Any,
 ) -> Axes:
     with_limits = ci_show is None or ci_show
-    label = fitter.label if label is None else label
-    survival = fitter.survival_bounds_
+    label = own_label if label is None else label
+    survival = npmle.survival_bounds(fit)
     if with_limits:
-        survival = _with_limits(survival, fitter.confidence_interval_)
+        survival = _with_limits(survival, npmle.band(fit))
     survival = _sliced(survival, loc, iloc)
     shown = 1 - survival if cumulative else survival
     times = shown.index.to_numpy()
 
     ax = drawing.axes(ax, style)
-    with drawing.showing(ax, _span(fitter)):
+    with drawing.showing(ax, _span(fit)):
         colour = drawing.draw_steps(ax, times, shown["upper"], shown["lower"], label, **style)
         if with_limits:
-            name = drawing.limits_name(fitter.alpha)
+            name = drawing.limits_name(fit.alpha)
             mark = _draw_limits(ax, shown, colour, name, ci_alpha, ci_only_lines)
             if ci_legend:
                 mark.set_label(drawing.text(f"{label}, {name}"))
         if show_censors:
-            heights = _at_censored_times(shown["upper"], fitter.event_table)
+            heights = _at_censored_times(shown["upper"], npmle.event_table(fit))
             _mark_censored(ax, heights, colour, censor_styles)
     drawing.finish(ax, "time", "cumulative incidence" if cumulative else "survival", legend)
     if at_risk_counts:
-        draw_at_risk_counts(ax, [fitter.event_table], [drawing.text(label)])
+        draw_at_risk_counts(ax, [npmle.event_table(fit)], [drawing.text(label)])
     return ax
 
 
 def plot_loglogs(
-    fitter: Any,
+    fit: Fit,
+    own_label: object,
     loc: slice | None = None,
     iloc: slice | None = None,
     show_censors: bool = False,
@@ -69,27 +73,27 @@ def plot_loglogs(
     **style: Any,
 ) -> Axes:
     """log(-log S) against log t, where both are finite. ``style`` goes to pandas' ``plot``."""
-    survival = _sliced(fitter.survival_bounds_, loc, iloc)["upper"]
-    survival = survival[(survival.index > 0) & _span(fitter).holds(survival.index.to_numpy())]
+    survival = _sliced(npmle.survival_bounds(fit), loc, iloc)["upper"]
+    survival = survival[(survival.index > 0) & _span(fit).holds(survival.index.to_numpy())]
     levels = np.log(-np.log(survival.where((survival > 0) & (survival < 1))))
 
     ax = drawing.axes(ax, style)
     colour = drawing.pick_colour(ax, style)
-    name = drawing.text(fitter.label if label is None else label)
+    name = drawing.text(own_label if label is None else label)
     if len(levels):
         style = {"drawstyle": "steps-post"} | style
         levels.rename(np.log).plot(ax=ax, color=colour, label=name, **style)
     if show_censors:
-        heights = _at_censored_times(levels, fitter.event_table).rename(np.log)
+        heights = _at_censored_times(levels, npmle.event_table(fit)).rename(np.log)
         _mark_censored(ax, heights, colour, censor_styles)
     return drawing.finish(ax, "log time", "log cumulative hazard", legend)
 
 
-def _span(fitter: Any) -> Span:
+def _span(fit: Fit) -> Span:
     """A timeline that the user chose is shown whole."""
-    rows = fitter._fitted.kept_rows
-    timeline = fitter.timeline
-    if rows is not None and not np.isin(timeline[timeline != 0], fitter._fitted.ends).all():
+    rows = fit.kept_rows
+    timeline = fit.timeline
+    if rows is not None and not np.isin(timeline[timeline != 0], fit.ends).all():
         return Span()
     return span_of_fit(rows, timeline)
 
@@ -100,11 +104,10 @@ def _sliced(frame: pd.DataFrame, loc: slice | None, iloc: slice | None) -> pd.Da
     return frame.iloc[iloc] if iloc is not None else frame.loc[loc or slice(None)]
 
 
-def _with_limits(bounds: pd.DataFrame, limits: pd.DataFrame) -> pd.DataFrame:
+def _with_limits(bounds: pd.DataFrame, band: Band) -> pd.DataFrame:
     """Adds the limits that hold from each time to the next."""
-    lower, upper = limits.to_numpy().T
-    between = drawing.lower_limit_between(lower, *bounds[["upper", "lower"]].to_numpy().T)
-    return bounds.assign(lower_limit=between, upper_limit=upper)
+    between = drawing.lower_limit_between(band.lower, *bounds[["upper", "lower"]].to_numpy().T)
+    return bounds.assign(lower_limit=between, upper_limit=band.upper)
 
 
 def _draw_limits(

@@ -9,12 +9,16 @@ from scipy.special import ndtri
 
 from torchic.errors import DataError, check_choice
 from torchic.frames import columns
+from torchic.frames.reading import Table
+from torchic.frames.record import Fit
 from torchic.hosts import isolated
 from torchic.inference.residuals import martingale_variances, residuals
-from torchic.inputs import make_rows
+from torchic.inputs import Inputs, make_rows
 from torchic.models import NPMLE, SurvivalModel
 from torchic.plots import drawing
-from torchic.plots.inputs import Sampling, rows_of, sampling_of
+from torchic.plots.inputs import (
+    checked_fit,
+)
 from torchic.plots.time_axis import span_of_rows
 from torchic.rows import Rows
 
@@ -38,15 +42,14 @@ def residual_plot(
     the diagonal under a good fit.
     """
     check_choice("kind", kind, ("deviance", "martingale", "cox_snell"))
-    rows = rows_of(fitter, df, nonparametric=False)
-    model = fitter.model_
+    fit, rows = checked_fit(fitter, df, nonparametric=False)
+    model = fit.model
     if kind == "cox_snell":
         return _cox_snell(drawing.axes(ax), model, rows)
-    position, levels = _positions(fitter, rows, df, against)
-    sampling = sampling_of(fitter, df)
+    position, levels = _positions(fit, rows, df, against)
     weights = rows.frequencies.numpy()
     bins = _bins(position, weights) if levels is None else position
-    means = _binned_means(model, rows, position, bins, sampling)
+    means = _binned_means(model, rows, position, bins, fit)
 
     ax = drawing.axes(ax)
     areas = np.clip(10 * weights / weights.mean(), 4, 100)
@@ -55,7 +58,7 @@ def residual_plot(
     label = "mean" if kind == "martingale" else "mean martingale residual"
     style = "o-" if levels is None else "o"
     ax.plot(means["position"], means["mean"], style, color=drawing.PALETTE[1], label=label)
-    _draw_null_band(ax, means, position, sampling.alpha)
+    _draw_null_band(ax, means, position, fit.alpha)
     if levels is not None:
         ax.set_xticks(range(len(levels)), [drawing.text(level) for level in levels])
     return drawing.finish(
@@ -63,15 +66,13 @@ def residual_plot(
     )
 
 
-def _positions(
-    fitter: Any, rows: Rows, df: Any, against: Any
-) -> tuple[np.ndarray, list[Any] | None]:
+def _positions(fit: Fit, rows: Rows, df: Any, against: Any) -> tuple[np.ndarray, list[Any] | None]:
     """Each row's place on the horizontal axis, and the levels if the places are their codes."""
     if against is None:
-        return fitter.model_.linear_predictor(rows.subjects).numpy(), None
+        return fit.model.linear_predictor(rows.subjects).numpy(), None
     if df is None:
         raise DataError("Plotting against a column needs the frame: pass df.")
-    series = columns.column(fitter._fitted.schema.with_weight(columns.as_frame(df)), against)
+    series = columns.column(Table.with_weight(df, fit.schema).df, against)
     if not columns.is_numeric(series, against):
         found = columns.levels(series, against)
         return found.codes.astype(float), list(found.categories)
@@ -91,7 +92,7 @@ def _bins(position: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 
 def _binned_means(
-    model: SurvivalModel, rows: Rows, position: np.ndarray, bins: np.ndarray, sampling: Sampling
+    model: SurvivalModel, rows: Rows, position: np.ndarray, bins: np.ndarray, fit: Fit
 ) -> pd.DataFrame:
     """By bin, the mean ``position``, the ``mean`` martingale residual and its standard ``error``
     under the model. Rows whose bin is NaN are left out."""
@@ -102,12 +103,12 @@ def _binned_means(
             "weight": weights,
             "position": weights * position,
             "residual": weights * residuals(model, rows, "martingale")[:, 0].numpy(),
-            "variance": (weights**2 if sampling.robust else weights) * variances,
+            "variance": (weights**2 if fit.robust else weights) * variances,
         }
     )
     sums = terms.groupby(bins).sum()
-    if sampling.clusters is not None:
-        totals = terms["residual"].groupby([bins, sampling.clusters.numpy()]).sum()
+    if rows.cluster is not None:
+        totals = terms["residual"].groupby([bins, rows.cluster.numpy()]).sum()
         # A bin may hold too few clusters for their own spread to be trusted alone.
         sums["variance"] = np.maximum(sums["variance"], (totals**2).groupby(level=0).sum())
     return pd.DataFrame(
@@ -141,7 +142,7 @@ def _cox_snell(ax: Axes, model: SurvivalModel, rows: Rows) -> Axes:
     npmle = NPMLE().fit(lower, upper, weights=rows.weights)
     at = npmle.baseline.upper[:-1].numpy()
     hazard = -npmle.log_survival(at)[0].numpy()
-    span = span_of_rows(make_rows(lower, upper, weights=rows.weights))
+    span = span_of_rows(make_rows(Inputs(lower, upper, weights=rows.weights)))
     # Points on the diagonal, unlike an axline, stay right on any scale.
     end = at[span.holds(at)].max(initial=0.0) or 1.0
     diagonal = np.union1d(np.linspace(0, end, 100), at)

@@ -4,47 +4,29 @@ An archive can be whole while its content is not. It is refused when it is opene
 later prediction.
 """
 
-import math
-from types import UnionType
-from typing import Any, TypeVar, get_args, get_origin, get_type_hints
+from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchic import models
 from torchic.frames.coding import Coding
-from torchic.frames.record import FitState
+from torchic.frames.record import Fit, Resampled
+from torchic.frames.roles import ROLES, Kind
 from torchic.frames.schema import Schema
 from torchic.models.step_baseline import StepBaseline
-from torchic.rows import Rows
+from torchic.rows import ROW_COLUMNS, Rows
 from torchic.storage.archive import require
-
-Record = TypeVar("Record")
-
-
-def record(kind: type[Record], saved: dict[str, Any]) -> Record:
-    """A dataclass from all of its fields, each of the type that it declares."""
-    for name, hint in get_type_hints(kind).items():
-        require(name in saved and conforms(saved[name], hint), name)
-    return kind(**saved)
+from torchic.storage.typed import conforms
 
 
-def conforms(value: Any, hint: Any) -> bool:
-    """``isinstance`` for a type annotation."""
-    kind = get_origin(hint)
-    parts = get_args(hint)
-    if kind is None:
-        return hint is Any or isinstance(value, int | float if hint is float else hint)
-    if kind is UnionType:
-        return any(conforms(value, part) for part in parts)
-    if not isinstance(value, kind):
-        return False
-    if kind is dict:
-        return all(conforms(k, parts[0]) and conforms(v, parts[1]) for k, v in value.items())
-    if kind is tuple and ... not in parts:
-        return len(value) == len(parts) and all(map(conforms, value, parts))
-    return all(conforms(item, parts[0]) for item in value)
+def is_same(value: Any, other: Any) -> bool:
+    """Whether plain data are equal, in their types too. A tensor is no plain data."""
+    if isinstance(value, dict) and isinstance(other, dict):
+        return value.keys() == other.keys() and all(is_same(value[k], other[k]) for k in value)
+    if isinstance(value, list | tuple) and isinstance(other, list | tuple):
+        return len(value) == len(other) and all(map(is_same, value, other))
+    return type(value) is type(other) and not isinstance(value, Tensor) and value == other
 
 
 def _is_label(value: Any) -> bool:
@@ -87,25 +69,27 @@ def check_parameters(model: models.SurvivalModel, saved: dict[str, Tensor]) -> N
         require((baseline.lower <= baseline.upper).all(), "baseline.lower")
 
 
-def check_state(state: FitState) -> None:
-    model = state.model
-    _check_schema(state.schema)
-    require(len(state.schema.coding.names) == model.n_features, "names")
-    require(state.schema.n_strata == model.n_strata, "stratum_levels")
-    _check_inference(state)
-    _check_notes(state)
-    if state.kept_rows is not None:
-        _check_rows(state, state.kept_rows)
+def check_fit(fit: Fit) -> None:
+    _check_schema(fit.schema)
+    require(len(fit.schema.design.names) == fit.model.n_features, "names")
+    require(fit.schema.strata.count == fit.model.n_strata, "stratum_levels")
+    _check_inference(fit)
+    if fit.kept_rows is not None:
+        _check_rows(fit, fit.kept_rows)
 
 
 def _check_schema(schema: Schema) -> None:
-    require(schema.censoring in ("interval", "right", "left"), "censoring")
-    require(all(map(_is_label, schema.roles)), "the columns' roles")
-    require(bool(schema.strata) == bool(schema.stratum_levels), "strata")
-    for key in schema.stratum_levels:
-        require(len(key) == len(schema.strata) and _are_levels(list(key)), "stratum_levels")
-    require(len(set(schema.stratum_levels)) == len(schema.stratum_levels), "stratum_levels")
-    _check_coding(schema.coding)
+    roles = schema.roles
+    keys = schema.strata.keys
+    require(is_same(str(roles.censoring), roles.censoring), "censoring")
+    require(roles.censoring in ("interval", "right", "left"), "censoring")
+    require(all(map(_is_label, roles.columns)), "the columns' roles")
+    require(bool(roles.strata) == bool(keys), "strata")
+    for key in keys:
+        require(len(key) == len(roles.strata) and _are_levels(list(key)), "stratum_levels")
+    require(len(set(keys)) == len(keys), "stratum_levels")
+    for coding in schema.design.codings.values():
+        _check_coding(coding)
 
 
 def _check_coding(coding: Coding) -> None:
@@ -124,62 +108,46 @@ def _check_coding(coding: Coding) -> None:
     require(coding.formula is not None or width == len(coding.names), "variables")
 
 
-def _check_inference(state: FitState) -> None:
-    model = state.model
-    size = model.n_features
-    if isinstance(model, models.Parametric):
-        size += model.baseline.numel()
+def _check_inference(fit: Fit) -> None:
+    model = fit.model
+    size = len(model.parameter_vector())
     require(isinstance(model.log_likelihood, float), "log_likelihood")
     require(_is_tensor(model.covariance, (size, size)), "covariance")
-    if not isinstance(model, models.NPMLE):
-        require(_is_tensor(state.covariance, (size, size)), "covariance")
-        require((state.draws is None) == (state.plan is None), "draws")
-    require(isinstance(state.robust, bool), "robust")
-    require(isinstance(state.failures, int) and state.failures >= 0, "failures")
-    if (plan := state.plan) is not None:
-        require(state.failures <= plan.n_samples < 2**31 and plan.seed >= 0, "plan")
-        n_draws = plan.n_samples - state.failures
-        require(state.draws is None or _is_tensor(state.draws, (n_draws, size)), "draws")
+    require(_is_tensor(fit.covariance, (size, size)), "covariance")
+    require(isinstance(fit.robust, bool), "robust")
+    for run in (fit.bootstrap, fit.set_aside):
+        if run is not None:
+            _check_bootstrap(run, None if isinstance(model, models.NPMLE) else size)
 
 
-def _check_notes(state: FitState) -> None:
-    """The notes that every file has, and those that a prediction reads. Others are free."""
-    notes = state.notes
-    require(conforms(notes, dict[str, Any]), "notes")
-    require(conforms(notes["counts"], dict[str, float]) and len(notes["counts"]) >= 4, "counts")
-    require(notes["origin"] in (0.0, -math.inf) and isinstance(notes["origin"], float), "origin")
-    if isinstance(state.model, models.NPMLE):
-        require("label" in notes, "label")
+def _check_bootstrap(run: Resampled, n_parameters: int | None) -> None:
+    """The NPMLE, for which ``n_parameters`` is None, has no draws."""
+    plan = run.plan
+    require(isinstance(run.failures, int) and run.failures >= 0, "failures")
+    require(run.failures <= plan.n_samples < 2**31 and plan.seed >= 0, "plan")
+    if n_parameters is None:
+        require(run.draws is None, "draws")
     else:
-        require(isinstance(notes["mean_offset"], float), "mean_offset")
-    require(conforms(notes.get("log_likelihoods", {}), dict[str, float]), "log_likelihoods")
-    if "timeline" in notes:
-        timeline = notes["timeline"]
-        require(isinstance(timeline, np.ndarray) and timeline.dtype.kind == "f", "timeline")
-        require(timeline.ndim == 1 and (timeline[1:] >= timeline[:-1]).all(), "timeline")
-    if "band_alpha" in notes:
-        band = notes["band"]
-        require(isinstance(band, np.ndarray) and band.dtype.kind == "f", "band")
-        require(band.shape == (3, len(notes["timeline"])), "band")
+        require(_is_tensor(run.draws, (plan.n_samples - run.failures, n_parameters)), "draws")
 
 
-def _check_rows(state: FitState, rows: Rows) -> None:
+def _check_rows(fit: Fit, rows: Rows) -> None:
     n = len(rows)
-    schema = state.schema
     subjects = rows.subjects
     require(n > 0 and _is_tensor(rows.left, (n,)) and _is_tensor(rows.right, (n,)), "the bounds")
     require((rows.left <= rows.right).all(), "the bounds")
-    require(_is_tensor(subjects.x, (n, state.model.n_features)), "x")
+    require(_is_tensor(subjects.x, (n, fit.model.n_features)), "x")
     require(subjects.x.isfinite().all(), "x")
-    optional = {"weights": rows.weights, "entry": rows.entry, "offset": subjects.offset}
-    for role, values in optional.items():
-        require((values is None) == (getattr(schema, role) is None), role)
-        require(values is None or (_is_tensor(values, (n,)) and values.isfinite().all()), role)
+    require((subjects.strata is None) == (fit.schema.strata.count == 1), "strata")
+    require(_are_codes(subjects.strata, n, fit.schema.strata.count), "strata")
+    columns = {name: getattr(rows, name) for name in ROW_COLUMNS} | {"offset": subjects.offset}
+    for role, values in columns.items():
+        require((values is None) == (getattr(fit.schema.roles, role) is None), role)
+        if ROLES[role].kind is Kind.GROUPS:
+            require(_are_codes(values, n, n), role)
+        elif values is not None:
+            require(_is_tensor(values, (n,)) and values.isfinite().all(), role)
     require(rows.weights is None or rows.weights.min() >= 0, "weights")
-    require((subjects.strata is None) == (schema.n_strata == 1), "strata")
-    require(_are_codes(subjects.strata, n, schema.n_strata), "strata")
-    require((state.clusters is None) == (schema.cluster is None), "clusters")
-    require(_are_codes(state.clusters, n, n), "clusters")
 
 
 def _are_codes(codes: Tensor | None, n: int, count: int) -> bool:

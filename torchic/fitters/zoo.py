@@ -1,0 +1,40 @@
+"""A fitter for any regression in the zoo."""
+
+from typing import Any
+
+from torchic.errors import check_choice
+from torchic.fitters.regression import Regression
+from torchic.frames.report import Report
+from torchic.frames.schema import Schema
+from torchic.models import SurvivalModel
+from torchic.models.zoo import create_model, list_models
+
+
+class ModelFitter(Regression):
+    """Gives a ``SurvivalModel`` that is registered as ``model`` all that the regressions share.
+
+    Its class or function must take ``n_features`` and ``n_strata``.
+
+    >>> from lifelines.datasets import load_diabetes
+    >>> fit = ModelFitter("weibull_aft").fit_interval_censoring(load_diabetes(), "left", "right")
+    >>> fit.params_.index.tolist()
+    ['gender[T.male]', 'log_scale', 'log_shape']
+    """
+
+    def __init__(self, model: str, alpha: float = 0.05) -> None:
+        super().__init__(alpha)
+        check_choice("model", model, list_models())
+        self.model = model
+
+    def options(self) -> dict[str, Any]:
+        return {"model": self.model, "alpha": self.alpha}
+
+    def _new_model(self, schema: Schema) -> SurvivalModel:
+        sizes = {"n_features": len(schema.design.names), "n_strata": schema.strata.count}
+        return self._model_with(sizes)
+
+    def _model_with(self, options: dict[str, Any]) -> SurvivalModel:
+        return create_model(self.model, **options)
+
+    def _report(self, columns: Any) -> Report:
+        return Report.of(self.record_, self.model, columns)

@@ -1,0 +1,54 @@
+"""Confidence limits for a fit's curves and percentiles, by the method that suits the fit."""
+
+from collections.abc import Iterable
+from functools import partial
+from typing import Any
+
+from torch import Tensor
+
+from torchic.frames.record import Fit
+from torchic.inference import delta
+from torchic.inference.bootstrap import Bootstrap, Plan
+from torchic.inference.resampling import Resampler
+from torchic.inference.step_limits import Replicates, crossing_limits, step_limits
+from torchic.models import BatchFit, Parametric
+from torchic.models.semiparametric import StepModel
+from torchic.rows import Subjects
+
+# For a step curve that needs replicates, until `bootstrap` asks for others.
+DEFAULT_PLAN = Plan(n_samples=200, seed=0, method="resample")
+
+
+def survival_limits(fit: Fit, subjects: Subjects, times: Tensor) -> tuple[Tensor, Tensor]:
+    """The lower and upper limits [n, T] of S at ``times`` [T]."""
+    if isinstance(fit.model, Parametric):
+        return delta.survival_limits(fit.model, fit.covariance, subjects, times[None], fit.z)
+    replicates = None
+    if fit.bootstrap is not None:  # its curves are not stored; its seed draws them again
+        replicates = prepared_bootstrap(fit, fit.bootstrap.plan).run()
+    elif fit.robust or not fit.model.maximises_likelihood:
+        replicates = prepared_bootstrap(fit, DEFAULT_PLAN).run()
+    return step_curve_limits(fit, subjects, times, replicates)
+
+
+def step_curve_limits(
+    fit: Fit, subjects: Subjects, times: Tensor, fits: Iterable[BatchFit] | None
+) -> tuple[Tensor, Tensor]:
+    """From a bootstrap's ``fits``, or without any by the likelihood ratio."""
+    assert isinstance(fit.model, StepModel)
+    replicates = None if fits is None else Replicates(fits, fit.robust)
+    return step_limits(fit.model, fit.rows, subjects, times, fit.z, replicates)
+
+
+def percentile_limits(fit: Fit, subjects: Subjects, p: float) -> tuple[Tensor, Tensor]:
+    """The lower and upper limits [n] of the time at which S falls to ``p``."""
+    if isinstance(fit.model, Parametric):
+        return delta.quantile_limits(fit.model, fit.covariance, subjects, 1 - p, fit.z)
+    return crossing_limits(partial(survival_limits, fit, subjects), fit.rows, len(subjects), p)
+
+
+def prepared_bootstrap(
+    fit: Fit, plan: Plan, device: Any = None, backend: str = "auto"
+) -> Bootstrap:
+    resampler = Resampler(fit.rows, fit.robust)
+    return Bootstrap(fit.model, fit.rows, resampler, plan, device, backend)

@@ -1,0 +1,111 @@
+"""Whether one fit is a special case of another, as a likelihood-ratio test needs."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchic.frames.record import Fit, index_of
+from torchic.kernels.segments import segment_sum
+from torchic.models import Parametric
+from torchic.models.semiparametric import StepModel
+from torchic.rows import Rows
+from torchic.solvers.parametric.problem import absorbs_shifts
+
+# The families that each built-in one is a special case of, and the links that give it one model.
+_WIDER = {
+    "exponential": ("weibull", "gamma", "generalized_gamma"),
+    **dict.fromkeys(("weibull", "gamma", "lognormal"), ("generalized_gamma",)),
+}
+_SAME_LINKS = {"exponential": {"ph", "aft"}, "weibull": {"ph", "aft"}, "loglogistic": {"po", "aft"}}
+
+
+def why_not_nested(reduced: Fit, full: Fit) -> str | None:
+    """The reason, as a clause; None if ``reduced`` is nested in ``full``."""
+    return _baselines(reduced, full) or _links(reduced, full) or _rows_and_designs(reduced, full)
+
+
+def _baselines(reduced: Fit, full: Fit) -> str | None:
+    small, large = reduced.model, full.model
+    small_strata = set(reduced.schema.roles.strata)
+    large_strata = set(full.schema.roles.strata)
+    if isinstance(small, StepModel) and isinstance(large, StepModel):
+        if small_strata != large_strata or small.closed != large.closed:
+            return "their step baselines differ in strata or in 'closed'"
+        return None
+    if isinstance(small, StepModel) or isinstance(large, StepModel):
+        return "one baseline is parametric and the other is not"
+    if isinstance(small, Parametric) and isinstance(large, Parametric):
+        if large.dist != small.dist and large.dist not in _WIDER.get(small.dist, ()):
+            return f"{small.dist} is not a special case of {large.dist}"
+    elif type(small) is not type(large):
+        return "they are models of different kinds"
+    if not small_strata <= large_strata:
+        return "the full model lacks strata of the reduced one"
+    return None
+
+
+def _links(reduced: Fit, full: Fit) -> str | None:
+    small, large = reduced.model, full.model
+    has_offset = reduced.schema.roles.offset is not None
+    if small.link == large.link or (small.n_features == 0 and not has_offset):
+        return None
+    if isinstance(small, Parametric) and not has_offset:
+        one_shape = small.n_strata == 1 or small.dist == "exponential"
+        if one_shape and {small.link, large.link} == _SAME_LINKS.get(small.dist):
+            return None
+    return "their links differ"
+
+
+def _rows_and_designs(reduced: Fit, full: Fit) -> str | None:
+    if reduced.kept_rows is None or full.kept_rows is None:
+        return None if reduced.counts == full.counts else "they were fitted to different rows"
+    rows = _aligned(reduced.rows, full.rows)
+    if rows is None:
+        return "they were fitted to different rows, or to rows in another order and index"
+
+    small, large = reduced.model, full.model
+    has_steps = isinstance(large, StepModel)
+    strata = full.rows.subjects.stratum_codes
+    crossed = len((strata * small.n_strata + rows.subjects.stratum_codes).unique())
+    if crossed > large.n_strata or (has_steps and small.n_strata != large.n_strata):
+        return "their strata have the same names, but divide the rows differently"
+    absorbs = has_steps or (
+        isinstance(large, Parametric) and absorbs_shifts(large.family, large.link)
+    )
+    if not _within_design(rows, full.rows, strata if absorbs else 0 * strata):
+        return "the full model's covariates do not span the reduced one's"
+    if not absorbs and not np.isclose(reduced.mean_offset, full.mean_offset):
+        return "this baseline cannot absorb the mean of the offset; centre the offset"
+    return None
+
+
+def _aligned(rows: Rows, like: Rows) -> Rows | None:
+    """``rows`` in the order of ``like``, if the two hold the same outcomes."""
+    own, wanted = index_of(rows), index_of(like)
+    orders = [rows]
+    if own.is_unique and len(own) == len(wanted):
+        orders.append(rows.select(torch.from_numpy(own.get_indexer(wanted))))
+    return next((one for one in orders if torch.equal(_outcomes(one), _outcomes(like))), None)
+
+
+def _outcomes(rows: Rows) -> Tensor:
+    entry = torch.zeros_like(rows.left) if rows.entry is None else rows.entry
+    return torch.stack([rows.left, rows.right, rows.frequencies, entry])
+
+
+def _offset(rows: Rows) -> Tensor:
+    offset = rows.subjects.offset
+    return torch.zeros_like(rows.left) if offset is None else offset
+
+
+def _within_design(small: Rows, large: Rows, groups: Tensor) -> bool:
+    """Whether the larger design, with an intercept in each group, can give the smaller's eta."""
+    offset_gap = _offset(small) - _offset(large)
+    both = torch.cat([large.subjects.x.T, small.subjects.x.T, offset_gap[None]])
+    scale = both.std(1, keepdim=True).clamp(min=1e-300)
+    sizes = groups.bincount()
+    group_means = segment_sum(both, groups, len(sizes)) / sizes
+    standardised = ((both - group_means[:, groups]) / scale).numpy().T
+    basis, targets = np.split(standardised, [large.subjects.x.shape[1]], 1)
+    left_over = targets - basis @ np.linalg.lstsq(basis, targets, rcond=None)[0]
+    return bool(np.abs(left_over).max() < 1e-5)

@@ -1,0 +1,96 @@
+"""The roles that a frame's columns can play, apart from that of a covariate.
+
+A role is declared here, as a field of ``Roles``. Reading a frame, the summary's heading and the
+file format all follow from the declaration. Its values reach the model in the field of ``Inputs``
+that has the same name.
+"""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from enum import Enum
+from typing import Annotated, Any, Literal, get_origin
+
+import pandas as pd
+
+Censoring = Literal["interval", "right", "left"]
+
+
+class Kind(Enum):
+    """How a role's column is read."""
+
+    NUMBERS = "numbers"
+    GROUPS = "groups"  # codes from 0, which mean nothing outside the frame at hand
+    STRATA = "strata"  # the codes of the fit's own levels, from one column or several
+
+
+@dataclass(frozen=True)
+class Role:
+    """``keyword`` names the role in a fitter's ``fit``. A frame to score may lack the column of an
+    ``optional`` role."""
+
+    keyword: str
+    kind: Kind
+    optional: bool = False
+
+
+@dataclass(frozen=True)
+class Roles:
+    """The names of the columns, or None for a role that the fit lacks.
+
+    ``outcome`` is the two bounds, or for right- or left-``censoring`` the duration and event flag.
+    """
+
+    censoring: Censoring
+    outcome: tuple[Hashable, Hashable]
+    weights: Annotated[Hashable, Role("weights_col", Kind.NUMBERS, optional=True)] = None
+    entry: Annotated[Hashable, Role("entry_col", Kind.NUMBERS)] = None
+    offset: Annotated[Hashable, Role("offset_col", Kind.NUMBERS)] = None
+    cluster: Annotated[Hashable, Role("cluster_col", Kind.GROUPS, optional=True)] = None
+    strata: Annotated[tuple[Hashable, ...], Role("strata", Kind.STRATA)] = ()
+
+    @classmethod
+    def from_keywords(
+        cls, censoring: Censoring, outcome: tuple[Any, Any], keywords: dict[str, Any]
+    ) -> "Roles":
+        """From the arguments of a fitter's ``fit``, such as ``weights_col``."""
+        by_keyword = {role.keyword: name for name, role in ROLES.items()}
+        given = {}
+        for keyword, value in keywords.items():
+            if keyword not in by_keyword:
+                raise TypeError(f"The fit got an unexpected keyword argument {keyword!r}.")
+            name = by_keyword[keyword]
+            given[name] = _as_tuple(value) if ROLES[name].kind is Kind.STRATA else value
+        return cls(censoring, outcome, **given)
+
+    def in_use(self) -> dict[str, tuple[Hashable, ...]]:
+        """The columns of each role that the fit has, the outcome first."""
+        found = {"outcome": tuple(name for name in self.outcome if name is not None)}
+        for name, role in ROLES.items():
+            value = getattr(self, name)
+            if role.kind is Kind.STRATA and value:
+                found[name] = value
+            elif role.kind is not Kind.STRATA and value is not None:
+                found[name] = (value,)
+        return found
+
+    def closed_side(self, closed: str) -> str:
+        """A duration's censoring has one meaning, whatever ``closed`` says of intervals."""
+        return closed if self.censoring == "interval" else "right"
+
+    @property
+    def columns(self) -> list[Hashable]:
+        """The names of all the columns that are no covariates."""
+        return [column for names in self.in_use().values() for column in names]
+
+
+ROLES: dict[str, Role] = {
+    name: hint.__metadata__[0]
+    for name, hint in Roles.__annotations__.items()
+    if get_origin(hint) is Annotated
+}
+
+
+def _as_tuple(names: Any) -> tuple[Hashable, ...]:
+    if names is None:
+        return ()
+    return tuple(dict.fromkeys(names)) if pd.api.types.is_list_like(names) else (names,)
