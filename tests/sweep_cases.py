@@ -271,6 +271,7 @@ METHODS = {
 }
 # Called by the cases below.
 OTHER_METHODS = {"fit", "fit_interval_censoring", "fit_left_censoring", "save"}
+OTHER_METHODS |= {"options", "restore", "model_class"}
 # Second names.
 OTHER_METHODS |= {"fit_right_censoring", "plot_covariate_groups"}
 # These only say that the NPMLE has no hazard.
@@ -293,7 +294,7 @@ def use_fitter(s, fitter, shared_with=object):
     members, results = own_members(type(fitter)), []
     fitter = METHODS["bootstrap"](s, fitter)
     for name, member in members.items():
-        if isinstance(member, property):
+        if isinstance(member, property) and name != "record_":  # which the others read
             results.append(getattr(fitter, name, None))
         elif name in METHODS and name != "bootstrap" and not hasattr(shared_with, name):
             with contextlib.redirect_stdout(io.StringIO()):
@@ -332,6 +333,11 @@ def _(s):
 def _(s):
     fitter = s.fitter(torchic.StratifiedWeibullFitter, strata="x2")
     return use_fitter(s, fitter, shared_with=torchic.ParametricFitter)
+
+
+@case("ModelFitter")
+def _(s):
+    return s.fitter(torchic.ModelFitter, "loglogistic_po").summary
 
 
 @case("PairwiseCoxFitter")

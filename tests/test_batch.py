@@ -7,6 +7,7 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.overrides import TorchFunctionMode
 
 import torchic
+from torchic.inputs import Inputs
 from torchic.kernels.links import HAZARDS, IDENTITY, ODDS
 from torchic.models import NPMLE, PairwiseCox, Parametric, SemiParametric
 from torchic.solvers import newton as lockstep
@@ -139,7 +140,9 @@ def test_parametric_solver_on_fake_devices(dist, link, device, monkeypatch):
         )
     model, (left, right, x) = Parametric(2, dist, link, 2), tensors(mixed(20))
     problem = model.problem(
-        model.checked_rows(left, right, x, offset=left, entry=left / 2, strata=torch.arange(20) % 2)
+        model.checked_rows(
+            Inputs(left, right, x, offset=left, entry=left / 2, strata=torch.arange(20) % 2)
+        )
     )
 
     def build(new):

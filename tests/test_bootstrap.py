@@ -91,8 +91,8 @@ def test_weights_are_copies(method):
 @both_methods
 def test_whole_clusters_within_strata(method):
     df = mixed(60).assign(s=np.arange(60) // 3 % 2, family=np.arange(60) // 3)
-    state = fit(SemiParametricFitter(), df, strata="s", cluster_col="family")._fitted
-    weights = Resampler(state.rows, state.clusters, True).draw(method, 50, np.random.default_rng(0))
+    state = fit(SemiParametricFitter(), df, strata="s", cluster_col="family").record_
+    weights = Resampler(state.rows, True).draw(method, 50, np.random.default_rng(0))
     assert (weights.view(50, 20, 3).std(2) < 1e-12).all() and weights.std(0).min() > 0.3
     assert np.allclose(weights[:, df["s"] == 0].sum(1), 30)
 
@@ -148,7 +148,7 @@ def test_bands_on_a_grid_are_binomial():
     found = TurnbullFitter().fit_interval_censoring(
         df["left"], df["right"], timeline=[0, 1, 1.25, 1.5, 9]
     )
-    assert "band" not in found._fitted.notes
+    assert found.record_.memo.band is None
     limits, s = found.bootstrap(2000, seed=0).confidence_interval_.to_numpy(), found.predict(1)
     assert limits[1] == approx(s + np.array([-1.96, 1.96]) * np.sqrt(s * (1 - s) / 2000), abs=0.002)
     assert limits[2].tolist() == approx(

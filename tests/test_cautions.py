@@ -22,7 +22,7 @@ from torchic import (
 from torchic.inference.bootstrap import Bootstrap
 from torchic.inference.cautions import coverage
 from torchic.inference.leverage import sandwich_accuracy
-from torchic.inputs import make_rows
+from torchic.inputs import Inputs, make_rows
 
 pytestmark = [
     pytest.mark.filterwarnings("error::torchic.StatisticalWarning"),
@@ -88,11 +88,11 @@ def test_the_summary_repeats_a_caution(include_data, tmp_path, capsys):
             assert all(str(one.message) in text for one in caught) and "(9 clusters)" in text
 
 
-def test_an_old_file_is_judged_on_loading():
-    stored = torchic.load(Path(__file__).parent / "format_1" / "semiparametric.torchic")
-    assert "cautions" not in stored._fitted.notes
-    stored._fitted.failures = 10  # of 20
-    assert "10 of 20 bootstrap replicates" in stored._repr_html_()
+def test_an_old_file_is_judged_on_loading(tmp_path):
+    content = torch.load(Path(__file__).parent / "format_1" / "semiparametric.torchic")
+    assert "cautions" not in content["notes"]
+    torch.save(content | {"failures": 10, "draws": content["draws"][:10]}, tmp_path / "fit")
+    assert "10 of 20 bootstrap replicates" in torchic.load(tmp_path / "fit")._repr_html_()
 
 
 def test_public_data():
@@ -138,8 +138,10 @@ def test_the_sandwich_shrinks_as_in_a_linear_model():
     loadings = np.linalg.pinv(design)[:3]
     residual = (np.eye(48) - design @ np.linalg.pinv(design)) * (clusters[:, None] == clusters)
     expected = np.diag(loadings @ residual @ loadings.T) / (loadings**2).sum(1)
-    rows = make_rows(np.ones(48), np.ones(48), x, n_features=3)
-    assert sandwich_accuracy(rows, torch.tensor(clusters), False).kept[:3] == approx(expected)
+    rows = make_rows(
+        Inputs(np.ones(48), np.ones(48), x, cluster=torch.tensor(clusters)), n_features=3
+    )
+    assert sandwich_accuracy(rows, False).kept[:3] == approx(expected)
 
 
 def test_pairwise_bias():

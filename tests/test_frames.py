@@ -135,7 +135,7 @@ def test_one_row_is_coded_as_in_the_fit(kind, formula, tmp_path):
     df = CLEAN.assign(k=np.arange(120) % 4, flag=np.arange(120) % 5 == 0)
     found = fit(kind(), df, formula=formula)
     found.save(tmp_path / "fit")
-    expected = found.model_.linear_predictor(found._fitted.rows.subjects).detach()
+    expected = found.model_.linear_predictor(found.record_.rows.subjects).detach()
     for each in (found, torchic.load(tmp_path / "fit")):
         assert np.allclose(
             [each.predict_linear(df[k : k + 1]).item() for k in (0, 7)], expected[[0, 7]]

@@ -13,6 +13,7 @@ from support import DISTS, INF, LINKS, fit, mixed, tensors
 
 import torchic
 from torchic import ParametricFitter, StratifiedWeibullFitter
+from torchic.inputs import Inputs
 from torchic.models import Parametric
 
 every_dist, every_link = (
@@ -34,7 +35,9 @@ def test_fused_derivatives_equal_autograd(dist, link):
         "strata": torch.arange(50) % 2,
         "entry": left * (x[:, 1] > 0) / 2,
     }
-    problem = model.problem(model.checked_rows(left, right, x, weights=1 + x[:, 0], **given))
+    problem = model.problem(
+        model.checked_rows(Inputs(left, right, x, weights=1 + x[:, 0], **given))
+    )
     weights, centre, _ = problem.weighting(None)
     point = 0.3 * torch.randn(1, 2 * problem.k + 2, generator=generator).double()
     _, gradient, *hessian, table = problem.run_kernel(problem.scaled, weights, centre, point, False)

@@ -16,7 +16,7 @@ from support import INF, external, fit, mixed
 import torchic
 from torchic import ParametricFitter, SemiParametricFitter, TurnbullFitter, plots, simulate
 from torchic.inference.residuals import martingale_variances
-from torchic.inputs import make_rows
+from torchic.inputs import Inputs, make_rows
 from torchic.plots.time_axis import span_of_rows
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore::torchic.StatisticalWarning")
@@ -122,7 +122,7 @@ def test_far_bounds_in_other_views(tmp_path):
 )
 def test_which_ends_are_far(left, right, weights, expected):
     left, right, weights = torch.tensor([left, right, weights], dtype=torch.float64)
-    span = span_of_rows(make_rows(left, right, weights=weights))
+    span = span_of_rows(make_rows(Inputs(left, right, weights=weights)))
     assert (span.least, span.greatest) == expected
 
 

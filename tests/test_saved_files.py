@@ -18,6 +18,7 @@ from torch.utils.serialization import config
 
 import torchic
 from torchic import DataError, ParametricFitter, TurnbullFitter
+from torchic.storage import archive
 
 # Written by commit 646e694, which could not open them. Each holds the fit of `small`.
 UNUSUAL = Path(__file__).parent / "format_1_unusual"
@@ -99,14 +100,14 @@ def test_any_label_may_name_a_column_or_a_level(label, tmp_path):
     assert reloaded(found, tmp_path).predict_median(df).equals(found.predict_median(df))
 
 
-def test_options_and_notes_of_any_plain_type(tmp_path):
-    found = small(alpha=Fraction(1, 10), label=float("nan"))
+def test_options_and_content_of_any_plain_type(tmp_path):
+    assert reloaded(small(alpha=Fraction(1, 10), label=float("nan")), tmp_path).alpha == 0.1
     arrays = [np.array([["a", "bc"]]), np.array([1, "a", None], object), np.arange(3, dtype=">i4")]
-    found._fitted.notes |= {"words": ["a", ("b", 1)], "arrays": arrays, "none": {}}
-    copy = reloaded(found, tmp_path)
-    assert copy.alpha == 0.1
-    assert copy._fitted.notes["words"] == ["a", ("b", 1)]
-    for ours, theirs in zip(copy._fitted.notes["arrays"], arrays, strict=True):
+    archive.write(tmp_path / "data", {"words": ["a", ("b", 1)], "arrays": arrays, "none": {}})
+    with open(tmp_path / "data", "rb") as file:
+        copy = archive.read(file)
+    assert copy["words"] == ["a", ("b", 1)]
+    for ours, theirs in zip(copy["arrays"], arrays, strict=True):
         assert ours.dtype.kind == theirs.dtype.kind
         assert ours.tolist() == theirs.tolist()
 
