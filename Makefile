@@ -38,6 +38,7 @@ lint: .venv/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache --no-logo
 	$(BIN)/clang-format --dry-run --Werror $(CXX_SOURCES)
 
 format: .venv/.dev
@@ -49,7 +50,7 @@ bench: build
 	$(BIN)/python benchmarks/speed.py $(ARGS)
 
 gpu: build .venv/.dev
-	$(BIN)/python -m pytest -q tests/test_cuda.py
+	$(BIN)/python -m pytest -q tests/solvers/test_cuda.py
 	$(BIN)/python benchmarks/budgets.py --device cuda
 
 # The kernels' tests, on a copy of the package built with ASan and UBSan (GCC on Linux).
@@ -59,7 +60,7 @@ sanitize: build .venv/.dev
 	cd build/sanitize/lib && ASAN_OPTIONS=detect_leaks=0 \
 		LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
 		$(BIN)/python -m pytest -q -s -p no:cacheprovider \
-		$(addprefix $(CURDIR)/tests/test_,kernels.py ops.py awkward.py)
+		$(addprefix $(CURDIR)/tests/,kernels ops/test_ops.py solvers/test_awkward.py)
 
 clean:
 	rm -rf .venv build dist *.egg-info torchic/*.so

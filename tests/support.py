@@ -12,6 +12,7 @@ from scipy.optimize import minimize
 
 import torchic
 
+ROOT = Path(__file__).parents[1]
 INF = np.inf
 DISTS = ["exponential", "weibull", "gamma", "lognormal", "loglogistic", "generalized_gamma"]
 LINKS = ["ph", "po", "aft"]

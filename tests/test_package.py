@@ -4,6 +4,7 @@ import sys
 from pathlib import Path
 
 import pytest
+from support import ROOT
 
 import torchic
 from torchic.models import Parametric, SemiParametric
@@ -34,7 +35,7 @@ def test_an_unbuilt_checkout_says_how_to_build(tmp_path):
 
 
 def test_plugins_by_entry_point(tmp_path):
-    shutil.copy(Path(__file__).parents[1] / "examples" / "gompertz.py", tmp_path)
+    shutil.copy(ROOT / "examples" / "gompertz.py", tmp_path)
     (info := tmp_path / "extra-1.0.dist-info").mkdir()
     (info / "METADATA").write_text("Metadata-Version: 2.1\nName: extra\nVersion: 1.0\n")
     (info / "entry_points.txt").write_text(

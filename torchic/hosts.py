@@ -11,6 +11,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor, nn
+from torch._C import __file__ as torch_library
 
 from torchic.devices import CPU
 
@@ -67,9 +68,9 @@ def make_writable(module: nn.Module, device: torch.device) -> None:
     """Replace the tensors that cannot take estimates: those copied or cast in inference mode, and
     those of a module built on the meta device, which become zeros on ``device``."""
     for owner in module.modules():
-        # The public iterators are slow beside a small fit.
-        for name, tensor in (owner._parameters | owner._buffers).items():
-            if tensor is not None and (tensor.is_meta or tensor.is_inference()):
+        own = [*owner.named_parameters(recurse=False), *owner.named_buffers(recurse=False)]
+        for name, tensor in own:
+            if tensor.is_meta or tensor.is_inference():
                 setattr(owner, name, _writable_copy(tensor, device))
 
 
@@ -86,7 +87,7 @@ def survive_forks() -> None:
     Where OpenMP is too old for that, the child runs on one thread, as a ``DataLoader``'s do.
     """
     # A library's handle also finds the symbols of those that it links to: here, torch's OpenMP.
-    end_threads = getattr(ctypes.CDLL(torch._C.__file__), "omp_pause_resource_all", None)
+    end_threads = getattr(ctypes.CDLL(torch_library), "omp_pause_resource_all", None)
     if end_threads is None:
         os.register_at_fork(after_in_child=lambda: torch.set_num_threads(1))
     else:

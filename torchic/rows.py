@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch._C import _DisableFuncTorch
 
 from torchic import limits
 from torchic.errors import DataError, listing
@@ -46,7 +47,7 @@ class Names:
 
 def _as_array(tensor: Tensor) -> np.ndarray:
     """Also inside ``torch.func.grad``, whose tensors have no memory of their own."""
-    with torch._C._DisableFuncTorch():
+    with _DisableFuncTorch():
         return torch.func.debug_unwrap(tensor).cpu().numpy()
 
 

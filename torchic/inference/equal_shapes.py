@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchic.errors import warn
-from torchic.solvers.hessian import Arrow, newton_proposal
+from torchic.solvers.hessian import BlockHessian, newton_proposal
 from torchic.solvers.newton import Objective, Proposal, maximise
 from torchic.solvers.outcome import CONVERGED
 from torchic.solvers.parametric.problem import ParametricProblem
@@ -25,7 +25,7 @@ class _EqualShapes(Objective):
         weights, centre, _ = problem.weighting(None)
         _, slopes, *parts, table = problem.run_kernel(problem.scaled, weights, centre, full, False)
         units = problem.units(full)
-        hessian = Arrow(*parts).in_units(units)
+        hessian = BlockHessian(*parts).in_units(units)
         (own, coef), (own_units, coef_units) = hessian.split(slopes * units), hessian.split(units)
 
         shared = torch.cat([hessian.blocks[:, :, 1, 1:], hessian.cross[:, :, 1]], 2).sum(
@@ -34,7 +34,7 @@ class _EqualShapes(Objective):
         corner = torch.cat([shared, torch.cat([shared[:, :, 1:].mT, hessian.corner], 2)], 1)
         cross = torch.cat([hessian.blocks[:, :, :1, 1:], hessian.cross[:, :, :1]], 3)
         gradient = torch.cat([own[:, :, 0], own[:, :, 1:].sum(1), coef], 1)
-        step = Arrow(hessian.blocks[:, :, :1, :1], cross, corner).newton_step(gradient)
+        step = BlockHessian(hessian.blocks[:, :, :1, :1], cross, corner).newton_step(gradient)
         units = torch.cat([own_units[:, :, 0], own_units[:, 0, 1:], coef_units], 1)
         return newton_proposal(table[:, 0], point, gradient, step, units)
 

@@ -288,8 +288,9 @@ class SurvivalModel(nn.Module):
 
     def _save_to_state_dict(self, state: Any, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(state, prefix, keep_vars)
-        if hasattr(state, "_metadata"):
-            state._metadata[prefix[:-1]]["torchic"] = self._meaning()
+        # A plain dict has no metadata. torch hands it to _load_from_state_dict.
+        if (metadata := getattr(state, "_metadata", None)) is not None:
+            metadata[prefix[:-1]]["torchic"] = self._meaning()
 
     def _load_from_state_dict(
         self, state: Any, prefix: str, metadata: dict[str, Any], *rest: Any

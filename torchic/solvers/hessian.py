@@ -60,7 +60,7 @@ def floored_inverse(matrix: Tensor, floor: float | Tensor) -> Tensor:
     return (vectors / values.clamp(min=floor).unsqueeze(-2)) @ vectors.mT
 
 
-class Arrow(NamedTuple):
+class BlockHessian(NamedTuple):
     blocks: Tensor  # [B, S, k, k]
     cross: Tensor  # [B, S, k, p]
     corner: Tensor  # [B, p, p]
@@ -71,10 +71,10 @@ class Arrow(NamedTuple):
         baseline, coef = vector.split([strata * k, p], -1)
         return baseline.reshape(size, strata, k), coef
 
-    def in_units(self, units: Tensor) -> "Arrow":
+    def in_units(self, units: Tensor) -> "BlockHessian":
         own, coef = self.split(units)
         rows = own.unsqueeze(-1)
-        return Arrow(
+        return BlockHessian(
             self.blocks * rows * rows.mT,
             self.cross * rows * coef.unsqueeze(1).unsqueeze(1),
             self.corner * coef.unsqueeze(1) * coef.unsqueeze(2),

@@ -14,7 +14,7 @@ from torchic.errors import DataError, listing
 from torchic.kernels.links import LINKS
 from torchic.kernels.native import dense, kernels
 from torchic.rows import Rows
-from torchic.solvers.hessian import Arrow, floored_inverse
+from torchic.solvers.hessian import BlockHessian, floored_inverse
 from torchic.solvers.newton import maximise
 from torchic.solvers.outcome import CONVERGED, Outcome
 from torchic.solvers.parametric.checks import check_identifiable
@@ -44,7 +44,7 @@ def absorbs_shifts(family: type[Lifetime], link: str) -> bool:
 
 class Estimate(NamedTuple):
     point: Tensor  # [B, strata * k + p]
-    hessian: Arrow  # negative
+    hessian: BlockHessian  # negative
     outcome: Outcome
     unanimous: bool = True  # whether every start led here
 
@@ -129,7 +129,7 @@ class NewtonProblem(Problem):
     ) -> Estimate:
         if self.is_native(backend):
             point, _, *hessian, table = self.run_kernel(rows, weights, centre, start)
-            return Estimate(point, Arrow(*hessian), Outcome.from_table(table))
+            return Estimate(point, BlockHessian(*hessian), Outcome.from_table(table))
         objective = self.objective(rows, weights, centre)
         point, outcome = maximise(objective, start, objective.weights.sum(1))
         return Estimate(point, objective.expand(point)[2], outcome)
@@ -169,7 +169,7 @@ class NewtonProblem(Problem):
         best = int(value.argmax())
         pick = slice(best, best + 1)
         hessian, outcome = (
-            Arrow(*(a[pick] for a in found.hessian)),
+            BlockHessian(*(a[pick] for a in found.hessian)),
             Outcome(*(a[pick] for a in found.outcome)),
         )
         unanimous = len(starts) == 1 or bool(value.max() - value.min() < 10 * TIE)
@@ -209,11 +209,13 @@ class NewtonProblem(Problem):
         solution = self._assess(found, centre, total)
         # On a curved ridge the Hessian is singular only at the top, a step past where it was taken.
         if self.is_native(backend) and (solution.converged & (solution.margin < 1e5)).any():
-            hessian = Arrow(*self.run_kernel(self.scaled, weights, centre, found.point, False)[2:5])
+            hessian = BlockHessian(
+                *self.run_kernel(self.scaled, weights, centre, found.point, False)[2:5]
+            )
             solution = self._assess(found._replace(hessian=hessian), centre, total)
         return solution
 
-    def _standard_hessian(self, found: Estimate, total: Tensor) -> Arrow:
+    def _standard_hessian(self, found: Estimate, total: Tensor) -> BlockHessian:
         """Per unit of weight, in ``units``."""
         return found.hessian.in_units(self.units(found.point) * total[:, None].rsqrt())
 
@@ -267,7 +269,9 @@ class NewtonProblem(Problem):
         point = self.point_from(solution, source)
         weights, centre, _ = self.weighting(None)
         if self.is_native(backend):
-            hessian = Arrow(*self.run_kernel(self.scaled, weights, centre, point, False)[2:5])
+            hessian = BlockHessian(
+                *self.run_kernel(self.scaled, weights, centre, point, False)[2:5]
+            )
         else:
             hessian = self.objective(self.scaled, weights, centre).expand(point)[2]
         return replace(solution, details=solution.details._replace(point=point, hessian=hessian))

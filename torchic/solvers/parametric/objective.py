@@ -11,7 +11,7 @@ from torchic.distributions.linked import linked
 from torchic.kernels.links import LINKS
 from torchic.kernels.segments import segment_sum
 from torchic.rows import Rows
-from torchic.solvers.hessian import Arrow, newton_proposal
+from torchic.solvers.hessian import BlockHessian, newton_proposal
 from torchic.solvers.newton import Objective, Proposal
 
 
@@ -76,7 +76,7 @@ class ParametricObjective(Objective):
         own, eta = slopes.split([len(self.to_family), 1], -1)
         return own, eta * z
 
-    def expand(self, point: Tensor) -> tuple[Tensor, Tensor, Arrow]:
+    def expand(self, point: Tensor) -> tuple[Tensor, Tensor, BlockHessian]:
         """The value [B], gradient [B, P] and negative Hessian.
 
         Rows are independent, so k + 2 backward passes give every row's Hessian at once.
@@ -105,7 +105,7 @@ class ParametricObjective(Objective):
         gradient = torch.cat([by_stratum(own_slope).flatten(1), (eta_slope @ z).squeeze(1)], 1)
         cross = by_stratum(own_cross.transpose(1, 2) * z.mT.unsqueeze(1))
         value = (self.weights * terms.detach().where(self.weights > 0, 0.0)).sum(1)
-        return value, gradient, Arrow(by_stratum(own_bend), cross, (z.mT * eta_bend) @ z)
+        return value, gradient, BlockHessian(by_stratum(own_bend), cross, (z.mT * eta_bend) @ z)
 
     def propose(self, point: Tensor, effort: int) -> Proposal:
         (value, gradient, hessian), units = self.expand(point), self.units(point)

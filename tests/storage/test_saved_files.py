@@ -5,7 +5,6 @@ import os
 import sys
 from decimal import Decimal
 from fractions import Fraction
-from pathlib import Path
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -13,7 +12,7 @@ import pandas as pd
 import pytest
 import torch
 from dateutil import tz
-from support import fit, mixed
+from support import ROOT, fit, mixed
 from torch.utils.serialization import config
 
 import torchic
@@ -21,7 +20,7 @@ from torchic import DataError, ParametricFitter, TurnbullFitter
 from torchic.storage import archive
 
 # Written by commit 646e694, which could not open them. Each holds the fit of `small`.
-UNUSUAL = Path(__file__).parent / "format_1_unusual"
+UNUSUAL = ROOT / "tests" / "format_1_unusual"
 DAYS = pd.date_range("2020-06-01", periods=3, tz="UTC")
 TUPLES = pd.Index([(1, "a"), (2, "b"), (3, "c")], name="key", tupleize_cols=False)
 posix = pytest.mark.skipif(os.name != "posix", reason="needs modes and links")

@@ -1,14 +1,12 @@
 """Warnings of fits that should not be trusted, and silence on those that should."""
 
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 import pytest
 import torch
 from pytest import approx
 from scipy import stats
-from support import INF, dataset, every_regression, external, fit, mixed
+from support import INF, ROOT, dataset, every_regression, external, fit, mixed
 
 import torchic
 from torchic import (
@@ -89,7 +87,7 @@ def test_the_summary_repeats_a_caution(include_data, tmp_path, capsys):
 
 
 def test_an_old_file_is_judged_on_loading(tmp_path):
-    content = torch.load(Path(__file__).parent / "format_1" / "semiparametric.torchic")
+    content = torch.load(ROOT / "tests" / "format_1" / "semiparametric.torchic")
     assert "cautions" not in content["notes"]
     torch.save(content | {"failures": 10, "draws": content["draws"][:10]}, tmp_path / "fit")
     assert "10 of 20 bootstrap replicates" in torchic.load(tmp_path / "fit")._repr_html_()

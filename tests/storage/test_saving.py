@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from support import fit, mixed
+from support import ROOT, fit, mixed
 
 import torchic
 from torchic import DataError
 
-FORMAT_1 = Path(__file__).parent / "format_1"
+FORMAT_1 = ROOT / "tests" / "format_1"
 NEW = pd.DataFrame({"x1": [0.3, -0.2], "x2": [1, -1], "g": ["b", "a"], "s": [0, 1]})
 
 

@@ -11,10 +11,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import torch
+from support import ROOT
 
 import torchic
 
-FILES = sorted((Path(__file__).parent / "format_1").glob("*.torchic"))
+FILES = sorted((ROOT / "tests" / "format_1").glob("*.torchic"))
 NEW = pd.DataFrame({"x1": [0.3, -0.2], "x2": [1, -1], "g": ["b", "a"], "s": [0, 1]})
 SECONDS = 20
 SPARE_BYTES = 2**30

@@ -2,7 +2,6 @@
 
 import multiprocessing
 import runpy
-from pathlib import Path
 
 import joblib
 import numpy as np
@@ -13,7 +12,7 @@ from lifelines.datasets import load_rossi
 from lifelines.utils import k_fold_cross_validation
 from pytest import approx
 from sklearn.base import clone
-from support import REGRESSIONS, every_regression, fit, mixed, tensors
+from support import REGRESSIONS, ROOT, every_regression, fit, mixed, tensors
 from torch import nn
 from torch.utils.checkpoint import checkpoint
 
@@ -28,7 +27,7 @@ LEFT, RIGHT, X = tensors(mixed(30))
 @pytest.mark.filterwarnings("ignore:::pytorch_lightning")
 def test_lightning_resumes_where_an_unbroken_run_would_be(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    example = runpy.run_path(str(Path(__file__).parents[1] / "examples" / "lightning_module.py"))
+    example = runpy.run_path(str(ROOT / "examples" / "lightning_module.py"))
     torch.manual_seed(0)
     unbroken = example["SurvivalNetwork"](n_features=2)
     example["trainer"](epochs=4).fit(unbroken, example["training"], example["validation"])

@@ -1,12 +1,11 @@
 from itertools import product
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 from pytest import approx
 from scipy.stats import chi2, friedmanchisquare
-from support import INF, every_regression, fit, mixed, tied
+from support import INF, ROOT, every_regression, fit, mixed, tied
 
 import torchic
 from torchic import DataError, ParametricFitter, SemiParametricFitter, StatisticalWarning
@@ -64,7 +63,7 @@ def test_wald_finds_a_formulas_terms():
 
 
 def test_wald_on_stored_fits():
-    folder = Path(__file__).parent / "format_1"
+    folder = ROOT / "tests" / "format_1"
     spline, crossed = (
         torchic.load(folder / f"{n}.torchic") for n in ("semiparametric", "parametric")
     )

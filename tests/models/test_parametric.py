@@ -1,5 +1,4 @@
 import runpy
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -9,7 +8,7 @@ from lifelines import WeibullAFTFitter
 from pytest import approx
 from scipy import integrate, stats
 from scipy.optimize import minimize
-from support import DISTS, INF, LINKS, fit, mixed, tensors
+from support import DISTS, INF, LINKS, ROOT, fit, mixed, tensors
 
 import torchic
 from torchic import ParametricFitter, StratifiedWeibullFitter
@@ -20,7 +19,7 @@ every_dist, every_link = (
     pytest.mark.parametrize("dist", DISTS),
     pytest.mark.parametrize("link", LINKS),
 )
-Gompertz = runpy.run_path(str(Path(__file__).parents[1] / "examples" / "gompertz.py"))["Gompertz"]
+Gompertz = runpy.run_path(str(ROOT / "examples" / "gompertz.py"))["Gompertz"]
 
 
 @every_dist
