@@ -4,8 +4,11 @@
 
 #include <atomic>
 #include <chrono>
+#include <stdexcept>
+#include <string>
 
-#include "../matmul.h"
+#include "../base/matmul.h"
+#include "../base/simd.h"
 #include "signals.h"
 #include "tensors.h"
 
@@ -19,8 +22,10 @@ std::atomic<unsigned long> main_thread{0};
 
 // Only the main thread touches these.
 Clock::time_point last_poll;
-struct {
-  PyObject *type, *value, *traceback;
+struct Interruption {
+  PyObject* type;
+  PyObject* value;
+  PyObject* traceback;
 } interruption;
 
 PyObject* set_main_thread(PyObject*, PyObject* identity) {
@@ -41,15 +46,23 @@ bool allow_vectors(bool allowed) {
   return uses_vectors();
 }
 
+std::string vector_instructions_op() { return vector_instructions(); }
+
 MatrixView read_matrix(const Tensor& tensor, const char* name) {
-  require(tensor.is_cpu() && tensor.scalar_type() == kType<double> && tensor.dim() == 2, name,
-          "must be a float64 matrix on the CPU");
-  return {static_cast<const double*>(tensor.const_data_ptr()), tensor.size(0), tensor.size(1),
-          tensor.stride(0), tensor.stride(1)};
+  const bool valid = tensor.is_cpu() && tensor.scalar_type() == kType<double> && tensor.dim() == 2;
+  require(valid, name, "must be a float64 matrix on the CPU");
+  MatrixView matrix;
+  matrix.data = static_cast<const double*>(tensor.const_data_ptr());
+  matrix.rows = tensor.size(0);
+  matrix.columns = tensor.size(1);
+  matrix.row_stride = tensor.stride(0);
+  matrix.column_stride = tensor.stride(1);
+  return matrix;
 }
 
 Tensor matmul_op(const Tensor& left, const Tensor& right) {
-  const MatrixView a = read_matrix(left, "left"), b = read_matrix(right, "right");
+  const MatrixView a = read_matrix(left, "left");
+  const MatrixView b = read_matrix(right, "right");
   require(a.columns == b.rows, "right", "has the wrong shape");
   const Output<double> product({a.rows, b.columns});
   matmul(a, b, product.data);
@@ -71,6 +84,7 @@ void poll_signals() {
 
 STABLE_TORCH_LIBRARY(torchic, m) {
   m.def("allow_vectors(bool allowed) -> bool");
+  m.def("vector_instructions() -> str");
   m.def("matmul(Tensor left, Tensor right) -> Tensor");
 }
 
@@ -78,6 +92,7 @@ STABLE_TORCH_LIBRARY_IMPL(torchic, CPU, m) { m.impl("matmul", TORCH_BOX(&matmul_
 
 STABLE_TORCH_LIBRARY_IMPL(torchic, CompositeExplicitAutograd, m) {
   m.impl("allow_vectors", TORCH_BOX(&allow_vectors));
+  m.impl("vector_instructions", TORCH_BOX(&vector_instructions_op));
 }
 
 }  // namespace torchic

@@ -1,41 +1,56 @@
 // Operators on pairs of rows: Heller's sums, and the counts behind the concordance index.
-#include "../pairs.h"
+#include <algorithm>
 
-#include "../dominance.h"
+#include "../base/simd.h"
+#include "../pairs/dominance.h"
+#include "../pairs/heller.h"
 #include "tensors.h"
 
 namespace torchic {
 namespace {
 
-// `table` holds left, right, later_odds, earlier_odds and risk, one to a row.
-Tensor pair_sums_op(const Tensor& table, const Tensor& columns, int64_t objective, bool as_later,
-                    bool odds_weighted, int64_t begin, int64_t end) {
-  const int64_t n = extent(table, 1, "table"), width = extent(columns, 0, "columns");
+// table [5, n] holds left, right, later_odds, earlier_odds and risk.
+PairRows read_pair_rows(const Tensor& table, const Tensor& columns) {
+  const int64_t n = extent(table, 1, "table");
+  const int64_t n_columns = extent(columns, 0, "columns");
   require(n == padded(n), "table", "must be padded to a multiple of four");
-  require(width >= 1, "columns", "must hold the weights");
-  require(0 <= begin && begin <= end && end <= n, "begin", "and end are out of range");
-  const double* t = read<double>(table, {5, n}, "table");
-  const PairRows rows{
-      n,         width,     t,         t + n,
-      t + 2 * n, t + 3 * n, t + 4 * n, read<double>(columns, {width, n}, "columns")};
-  require_all(
-      n - 1, [&](int64_t i) { return rows.right[i] <= rows.right[i + 1]; }, "right",
-      "must be sorted");
-  const auto kind =
-      read_option(objective, PairObjective::kSelection, PairObjective::kBounded, "objective");
-  const Output<double> sums({end - begin, kPairTerms, width});
-  pair_sums(rows, {kind, as_later, odds_weighted, begin, end}, sums.data);
+  require(n_columns >= 1, "columns", "must hold the weights");
+  const double* fields = read<double>(table, {5, n}, "table");
+  PairRows rows;
+  rows.size = n;
+  rows.left = fields;
+  rows.right = fields + n;
+  rows.later_odds = fields + 2 * n;
+  rows.earlier_odds = fields + 3 * n;
+  rows.risk = fields + 4 * n;
+  rows.n_columns = n_columns;
+  rows.columns = read<double>(columns, {n_columns, n}, "columns");
+  const auto in_order = [&](int64_t i) { return rows.right[i] <= rows.right[i + 1]; };
+  require_all(n - 1, in_order, "right", "must be sorted");
+  return rows;
+}
+
+Tensor pair_sums_op(const Tensor& table, const Tensor& columns, int64_t objective_code,
+                    bool as_later, bool odds_weighted, int64_t begin, int64_t end) {
+  const PairRows rows = read_pair_rows(table, columns);
+  require(0 <= begin && begin <= end && end <= rows.size, "begin", "and end are out of range");
+  const PairObjective objective =
+      read_option(objective_code, PairObjective::kSelection, PairObjective::kBounded, "objective");
+  const Output<double> sums({end - begin, kPairTerms, rows.n_columns});
+  pair_sums(rows, {objective, as_later, odds_weighted, begin, end}, sums.data);
   return sums.tensor;
 }
 
 Tensor dominance_sums_op(const Tensor& rank, const Tensor& weights, const Tensor& prefix,
                          const Tensor& query) {
   const int64_t n = extent(rank, 0, "rank");
+  const int64_t* ranks = read_indices(rank, n, n, "rank");
+  const double* row_weights = read<double>(weights, {n}, "weights");
   const int64_t* prefixes = read_indices(prefix, n, n + 1, "prefix");
+  const int64_t* queries = read_indices(query, n, n, "query");
   require(std::is_sorted(prefixes, prefixes + n), "prefix", "must be sorted");
   const Output<double> sums({n, 2});
-  dominance_sums(read_indices(rank, n, n, "rank"), read<double>(weights, {n}, "weights"), prefixes,
-                 read_indices(query, n, n, "query"), n, sums.data);
+  dominance_sums(ranks, row_weights, prefixes, queries, n, sums.data);
   return sums.tensor;
 }
 

@@ -1,12 +1,23 @@
 // The operator for parametric fits.
-#include "../parallel.h"
-#include "../parametric_fit.h"
+#include <algorithm>
+#include <tuple>
+#include <vector>
+
+#include "../base/parallel.h"
+#include "../parametric/fit.h"
+#include "batch.h"
 #include "tensors.h"
 
 namespace torchic {
 namespace {
 
-// Without `iterate`, gives the log-likelihood and its derivatives at `start`.
+// Writes the values of fit b into their place in a batch.
+void write_fit(const std::vector<double>& values, int64_t b, const Output<double>& batch) {
+  std::copy(values.begin(), values.end(), batch.data + b * values.size());
+}
+
+// For each fit: the parameters, the gradient, the three blocks of the negative Hessian, and the
+// outcome. Without `iterate`, they are those at `start`.
 std::tuple<Tensor, Tensor, Tensor, Tensor, Tensor, Tensor> fit_parametric_op(
     const Tensor& left, const Tensor& right, const MaybeTensor& entry, const MaybeTensor& strata,
     int64_t n_strata, const Tensor& x, const Tensor& centre, const MaybeTensor& offset,
@@ -17,40 +28,46 @@ std::tuple<Tensor, Tensor, Tensor, Tensor, Tensor, Tensor> fit_parametric_op(
       read_option(family_code, Family::kExponential, Family::kGeneralizedGamma, "family");
   const Link link = read_option(link_code, Link::kHazards, Link::kTime, "link");
   require(1 <= n_strata && n_strata <= kMaxRows, "n_strata", "is out of range");
-  const int64_t n = batch.n, p = batch.p, k = parameter_count(family), count = n_strata * k + p;
-  const Times times{read<double>(left, {n}, "left"),
-                    read<double>(right, {n}, "right"),
-                    read<double>(entry, {n}, "entry"),
-                    read_indices(strata, n, n_strata, "strata"),
-                    n_strata,
-                    narrow};
-  const double* starts = read<double>(start, {batch.size, count}, "start");
+  const int64_t n = batch.n;
+  const int64_t p = batch.p;
+  const int64_t k = parameter_count(family);
+  const int64_t n_parameters = n_strata * k + p;
 
-  const Output<double> parameters({batch.size, count}), gradient({batch.size, count});
-  const Output<double> blocks({batch.size, n_strata, k, k}), cross({batch.size, n_strata, k, p});
-  const Output<double> corner({batch.size, p, p});
+  Times times;
+  times.left = read<double>(left, {n}, "left");
+  times.right = read<double>(right, {n}, "right");
+  times.entry = read<double>(entry, {n}, "entry");
+  times.strata = read_indices(strata, n, n_strata, "strata");
+  times.n_strata = n_strata;
+  times.narrow = narrow;
+  const double* starts = read<double>(start, {batch.size, n_parameters}, "start");
+
+  const Output<double> parameters({batch.size, n_parameters});
+  const Output<double> gradient({batch.size, n_parameters});
+  const Output<double> baseline_block({batch.size, n_strata, k, k});
+  const Output<double> cross_block({batch.size, n_strata, k, p});
+  const Output<double> coef_block({batch.size, p, p});
   const OutcomeTable outcomes(batch.size);
-  std::copy_n(starts, batch.size * count, parameters.data);
+  std::copy_n(starts, batch.size * n_parameters, parameters.data);
   for_each_task(batch.size, [&](int64_t b) {
     const ParametricRows rows(times, batch[b]);
-    ArrowModel model;
-    double* own = parameters.data + b * count;
+    double* own_parameters = parameters.data + b * n_parameters;
+    Expansion expansion;
+    Outcome outcome;
     if (iterate) {
-      outcomes.set(b, fit_parametric(rows, family, link, own, model));
+      outcome = fit_parametric(rows, family, link, own_parameters, expansion);
     } else {
-      expand_parametric(rows, family, link, own, model);
-      outcomes.set(b, {model.value});
+      expand_parametric(rows, family, link, own_parameters, expansion);
+      outcome.log_likelihood = expansion.value;
     }
-    const auto put = [b](const std::vector<double>& values, const Output<double>& output) {
-      std::copy(values.begin(), values.end(), output.data + b * values.size());
-    };
-    put(model.gradient, gradient);
-    put(model.blocks, blocks);
-    put(model.cross, cross);
-    put(model.corner, corner);
+    outcomes.set(b, outcome);
+    write_fit(expansion.gradient, b, gradient);
+    write_fit(expansion.hessian.baseline, b, baseline_block);
+    write_fit(expansion.hessian.cross, b, cross_block);
+    write_fit(expansion.hessian.coef, b, coef_block);
   });
-  return {parameters.tensor, gradient.tensor, blocks.tensor,
-          cross.tensor,      corner.tensor,   outcomes.tensor};
+  return {parameters.tensor,  gradient.tensor,   baseline_block.tensor,
+          cross_block.tensor, coef_block.tensor, outcomes.tensor};
 }
 
 }  // namespace

@@ -1,9 +1,13 @@
 // Operators for step baselines: Turnbull intervals, PAVA and the fits.
-#include "../parallel.h"
-#include "../pava.h"
-#include "../step_fit.h"
-#include "../step_likelihood.h"
-#include "../turnbull.h"
+#include <algorithm>
+#include <tuple>
+
+#include "../base/parallel.h"
+#include "../base/pava.h"
+#include "../steps/fit.h"
+#include "../steps/likelihood.h"
+#include "../steps/turnbull.h"
+#include "batch.h"
 #include "tensors.h"
 
 namespace torchic {
@@ -11,63 +15,78 @@ namespace {
 
 using FiveTensors = std::tuple<Tensor, Tensor, Tensor, Tensor, Tensor>;
 
+// The intervals' lower and upper ends, each row's first and last interval, and the strata's bounds.
 FiveTensors turnbull_op(const Tensor& left, const Tensor& right, const MaybeTensor& strata,
                         int64_t n_strata, bool left_closed, bool right_closed) {
   const int64_t n = extent(left, 0, "left");
-  require(1 <= n_strata && n_strata <= kMaxRows && (strata || n_strata == 1), "n_strata",
-          "is out of range");
-  const Observations rows{n,
-                          read<double>(left, {n}, "left"),
-                          read<double>(right, {n}, "right"),
-                          read_indices(strata, n, n_strata, "strata"),
-                          n_strata,
-                          left_closed,
-                          right_closed};
-  require_all(
-      n, [&](int64_t i) { return rows.left[i] <= rows.right[i]; }, "left", "must be at most right");
-  const Output<int64_t> first({n}), last({n});
+  const int64_t most_strata = strata ? kMaxRows : 1;
+  require(1 <= n_strata && n_strata <= most_strata, "n_strata", "is out of range");
+  Observations rows;
+  rows.size = n;
+  rows.left = read<double>(left, {n}, "left");
+  rows.right = read<double>(right, {n}, "right");
+  rows.strata = read_indices(strata, n, n_strata, "strata");
+  rows.n_strata = n_strata;
+  rows.left_closed = left_closed;
+  rows.right_closed = right_closed;
+  const auto in_order = [&](int64_t i) { return rows.left[i] <= rows.right[i]; };
+  require_all(n, in_order, "left", "must be at most right");
+
+  const Output<int64_t> first({n});
+  const Output<int64_t> last({n});
   const TurnbullIntervals found = turnbull_intervals(rows, first.data, last.data);
-  return {to_tensor(found.lower), to_tensor(found.upper), first.tensor, last.tensor,
-          to_tensor(found.bounds)};
+  const Tensor lower = to_tensor(found.lower);
+  const Tensor upper = to_tensor(found.upper);
+  return {lower, upper, first.tensor, last.tensor, to_tensor(found.bounds)};
 }
 
+// Fits each row of y [rows, m].
 Tensor pava_op(const Tensor& y, const MaybeTensor& weights) {
-  const int64_t rows = extent(y, 0, "y"), m = extent(y, 1, "y");
+  const int64_t rows = extent(y, 0, "y");
+  const int64_t m = extent(y, 1, "y");
   const double* values = read<double>(y, {rows, m}, "y");
-  const double* w = read<double>(weights, {rows, m}, "weights");
+  const double* all_weights = read<double>(weights, {rows, m}, "weights");
   const Output<double> fitted({rows, m});
-  Partition(rows, 1 + 4096 / (m + 1)).for_each([&](int64_t, int64_t begin, int64_t end) {
+  const Partition split(rows, 1 + kComputingGrain / (m + 1));
+  split.for_each([&](int64_t, int64_t begin, int64_t end) {
     for (int64_t b = begin; b < end; ++b) {
-      pava(values + b * m, w ? w + b * m : nullptr, m, fitted.data + b * m);
+      const double* own_weights = all_weights ? all_weights + b * m : nullptr;
+      pava(values + b * m, own_weights, m, fitted.data + b * m);
     }
   });
   return fitted.tensor;
 }
 
+void require_one_stratum_per_row(const IntervalRanges& ranges, int64_t n) {
+  Buffer<int32_t> stratum(ranges.n_intervals());
+  for (int32_t s = 0; s < ranges.n_strata; ++s) {
+    std::fill(stratum.begin() + ranges.bounds[s], stratum.begin() + ranges.bounds[s + 1], s);
+  }
+  const auto same = [&](int64_t i) { return stratum[ranges.first[i]] == stratum[ranges.last[i]]; };
+  require_all(n, same, "first", "and last must lie in one stratum");
+}
+
+// Of n rows, among m intervals.
 IntervalRanges read_ranges(const Tensor& first, const Tensor& last, const Tensor& bounds, int64_t n,
                            int64_t m) {
-  const int64_t strata = extent(bounds, 0, "bounds") - 1;
-  require(strata >= 1 && 0 <= m && m <= kMaxRows, "bounds", "must describe at least one stratum");
-  const IntervalRanges ranges{read_indices(first, n, m, "first"), read_indices(last, n, m, "last"),
-                              read<int64_t>(bounds, {strata + 1}, "bounds"), strata};
-  require(ranges.bounds[0] == 0 && ranges.bounds[strata] == m &&
-              std::is_sorted(ranges.bounds, ranges.bounds + strata + 1),
-          "bounds", "must rise from 0 to the number of intervals");
-  require_all(
-      n, [&](int64_t i) { return ranges.first[i] <= ranges.last[i]; }, "first",
-      "must be at most last");
-  if (strata > 1) {
-    Buffer<int32_t> owner(m);
-    for (int64_t s = 0; s < strata; ++s) {
-      std::fill(owner.begin() + ranges.bounds[s], owner.begin() + ranges.bounds[s + 1], s);
-    }
-    require_all(
-        n, [&](int64_t i) { return owner[ranges.first[i]] == owner[ranges.last[i]]; }, "first",
-        "and last must lie in one stratum");
-  }
+  const int64_t n_strata = extent(bounds, 0, "bounds") - 1;
+  require(n_strata >= 1 && 0 <= m && m <= kMaxRows, "bounds", "must describe at least one stratum");
+  IntervalRanges ranges;
+  ranges.first = read_indices(first, n, m, "first");
+  ranges.last = read_indices(last, n, m, "last");
+  ranges.bounds = read<int64_t>(bounds, {n_strata + 1}, "bounds");
+  ranges.n_strata = n_strata;
+
+  const bool spans_all = ranges.bounds[0] == 0 && ranges.bounds[n_strata] == m;
+  const bool rises = std::is_sorted(ranges.bounds, ranges.bounds + n_strata + 1);
+  require(spans_all && rises, "bounds", "must rise from 0 to the number of intervals");
+  const auto in_order = [&](int64_t i) { return ranges.first[i] <= ranges.last[i]; };
+  require_all(n, in_order, "first", "must be at most last");
+  if (n_strata > 1) require_one_stratum_per_row(ranges, n);
   return ranges;
 }
 
+// For each fit: the four arrays of a StepEstimate, and the outcome.
 FiveTensors fit_steps_op(const Tensor& first, const Tensor& last, const Tensor& bounds, int64_t m,
                          const Tensor& x, const Tensor& centre, const MaybeTensor& offset,
                          const MaybeTensor& weights, int64_t link_code,
@@ -82,14 +101,17 @@ FiveTensors fit_steps_op(const Tensor& first, const Tensor& last, const Tensor& 
   const double* coef_start = read<double>(start_coef, {p}, "start_coef");
   const bool warm = start_baseline && start_coef;
 
-  const Output<double> baseline({batch.size, m}), coef({batch.size, p});
+  const Output<double> baseline({batch.size, m});
+  const Output<double> coef({batch.size, p});
   const Output<double> information({batch.size, p, p});
   const Output<double> adjustment({batch.size, with_adjustment ? p : 0, m});
   const OutcomeTable outcomes(batch.size);
   for_each_task(batch.size, [&](int64_t b) {
-    const StepEstimate estimate{baseline.data + b * m, coef.data + b * p,
-                                information.data + b * p * p,
-                                with_adjustment ? adjustment.data + b * p * m : nullptr};
+    StepEstimate estimate;
+    estimate.baseline = baseline.data + b * m;
+    estimate.coef = coef.data + b * p;
+    estimate.information = information.data + b * p * p;
+    estimate.adjustment = with_adjustment ? adjustment.data + b * p * m : nullptr;
     if (warm) {
       std::copy_n(baseline_start, m, estimate.baseline);
       std::copy_n(coef_start, p, estimate.coef);
@@ -100,12 +122,15 @@ FiveTensors fit_steps_op(const Tensor& first, const Tensor& last, const Tensor& 
 }
 
 Tensor step_terms_op(const Tensor& first, const Tensor& last, const Tensor& bounds,
-                     const Tensor& baseline, const Tensor& eta, int64_t link) {
-  const int64_t n = extent(eta, 0, "eta"), m = extent(baseline, 0, "baseline");
+                     const Tensor& baseline, const Tensor& eta, int64_t link_code) {
+  const int64_t n = extent(eta, 0, "eta");
+  const int64_t m = extent(baseline, 0, "baseline");
+  const IntervalRanges ranges = read_ranges(first, last, bounds, n, m);
+  const double* baseline_values = read<double>(baseline, {m}, "baseline");
+  const double* eta_values = read<double>(eta, {n}, "eta");
+  const Link link = read_option(link_code, Link::kHazards, Link::kOdds, "link");
   const Output<double> terms({3, n});
-  step_terms(read_ranges(first, last, bounds, n, m), read<double>(baseline, {m}, "baseline"),
-             read<double>(eta, {n}, "eta"), n,
-             read_option(link, Link::kHazards, Link::kOdds, "link"), terms.data);
+  step_terms(ranges, baseline_values, eta_values, n, link, terms.data);
   return terms.tensor;
 }
 

@@ -3,7 +3,7 @@
 #include <exception>
 #include <utility>
 
-#include "../parallel.h"
+#include "../base/parallel.h"
 #include "signals.h"
 #include "tensors.h"
 
@@ -23,7 +23,7 @@ struct Abandoned {};
 // That of the task which this thread is running, if any.
 thread_local Failure* enclosing = nullptr;
 
-void run_task(const std::function<void(int64_t)>& task, int64_t k, Failure& failure) {
+void run_task(TaskRef task, int64_t k, Failure& failure) {
   Failure* const before = std::exchange(enclosing, &failure);
   try {
     poll_signals();
@@ -34,7 +34,7 @@ void run_task(const std::function<void(int64_t)>& task, int64_t k, Failure& fail
   enclosing = before;
 }
 
-void run_nested(int64_t count, const std::function<void(int64_t)>& task) {
+void run_nested(int64_t count, TaskRef task) {
   for (int64_t k = 0; k < count; ++k) {
     if (enclosing->happened) throw Abandoned();
     poll_signals();
@@ -44,7 +44,7 @@ void run_nested(int64_t count, const std::function<void(int64_t)>& task) {
 
 }  // namespace
 
-void run_tasks(int64_t count, const std::function<void(int64_t)>& task) {
+void run_tasks(int64_t count, TaskRef task) {
   if (enclosing) return run_nested(count, task);
   Failure failure;
   std::atomic<int64_t> next{0};  // tasks differ in cost, so threads take them as they come
