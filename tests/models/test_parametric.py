@@ -37,27 +37,29 @@ def test_fused_derivatives_equal_autograd(dist, link):
     problem = model.problem(
         model.checked_rows(Inputs(left, right, x, weights=1 + x[:, 0], **given))
     )
-    weights, centre, _ = problem.weighting(None)
+    weighting = problem.weighting(None)
     point = 0.3 * torch.randn(1, 2 * problem.k + 2, generator=generator).double()
-    _, gradient, *hessian, table = problem.run_kernel(problem.scaled, weights, centre, point, False)
+    value, gradient, hessian = problem.expand(point, weighting, "native")
 
     def total(values):
-        parameters = problem._to_parameters(values[None])[0]
+        parameters = problem.to_parameters(values[None])[0]
         state = {
             "coef": parameters[:2],
             "baseline": parameters[2:].view(2, -1),
             "x_mean": problem.standard.mean,
         }
-        return weights[0] @ torch.func.functional_call(model, state, (left, right, x), given)
+        return weighting.weights[0] @ torch.func.functional_call(
+            model, state, (left, right, x), given
+        )
 
     dense = torch.block_diag(*hessian[0][0], hessian[2][0])
     dense[:-2, -2:], dense[-2:, :-2] = hessian[1].view(-1, 2), hessian[1].view(-1, 2).T
-    assert table[0, 0].item() == approx(total(point[0]).item(), rel=1e-12)
+    assert value.item() == approx(total(point[0]).item(), rel=1e-12)
     assert torch.allclose(
         gradient[0], torch.autograd.functional.jacobian(total, point[0]), rtol=1e-9
     )
     assert torch.allclose(dense, -torch.autograd.functional.hessian(total, point[0]), rtol=1e-8)
-    tensor_parts = problem.objective(problem.scaled, weights, centre).expand(point)[2]
+    tensor_parts = problem.expand(point, weighting, "torch").information
     assert all(torch.allclose(*pair, rtol=1e-8) for pair in zip(tensor_parts, hessian, strict=True))
 
 

@@ -146,8 +146,8 @@ def test_parametric_solver_on_fake_devices(dist, link, device, monkeypatch):
     )
 
     def build(new):
-        rows = problem.scaled.map(lambda part: new(*part.shape, dtype=part.dtype))
-        problem.to_family, problem.fixed_units = new(problem.k, problem.k), new(problem.k)
+        rows = problem.z_rows.map(lambda part: new(*part.shape, dtype=part.dtype))
+        problem.to_family, problem.plugin_units = new(problem.k, problem.k), new(problem.k)
         return problem.objective(rows, new(3, 20), new(3, 2)), new(3, 2 * problem.k + 2)
 
     fake_round(build, device)

@@ -9,7 +9,7 @@ from torchic.kernels.segments import segment_sum
 from torchic.models import Parametric
 from torchic.models.semiparametric import StepModel
 from torchic.rows import Rows
-from torchic.solvers.parametric.problem import absorbs_shifts
+from torchic.solvers.parametric.family import absorbs_shifts
 
 # The families that each built-in one is a special case of, and the links that give it one model.
 _WIDER = {

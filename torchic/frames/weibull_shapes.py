@@ -12,7 +12,7 @@ from torchic.inference.equal_shapes import equal_shape_log_likelihood
 from torchic.inference.wald import wald_statistic
 from torchic.models import Parametric
 from torchic.models.base import Solved
-from torchic.solvers.parametric.problem import ParametricProblem
+from torchic.solvers.parametric.problem import ParametricProblem, ParametricSolution
 
 
 def _model(fit: Fit) -> Parametric:
@@ -29,6 +29,7 @@ def nested_likelihoods(fit: Fit, solved: Solved) -> NestedLikelihoods:
     reduced = null = fit.log_likelihood
     if model.n_strata > 1:
         assert isinstance(solved.problem, ParametricProblem)
+        assert isinstance(solved.solution, ParametricSolution)
         reduced = equal_shape_log_likelihood(solved.problem, solved.solution)
     if model.n_features > 0:
         without_covariates = replace(rows.subjects, x=rows.subjects.x[:, :0])

@@ -15,8 +15,9 @@ from torchic.errors import DataError, check_count, warn
 from torchic.hosts import isolated, make_writable
 from torchic.inputs import Inputs, check_weights, make_rows, make_subjects
 from torchic.rows import Names, Rows, Subjects
-from torchic.solvers.problem import Problem, Solution
+from torchic.solvers.problem import Problem
 from torchic.solvers.results import BatchFit, Convergence
+from torchic.solvers.solution import Solution
 from torchic.tensors import as_tensor, as_vector, exact_type, has_values, working_type
 
 
@@ -238,8 +239,8 @@ class SurvivalModel(nn.Module):
 
     # For subclasses, and for torch
 
-    def _adopt(self, problem: Any, solution: Solution) -> None:
-        """Take the baseline of a single fit."""
+    def _adopt(self, problem: Any, solution: Any) -> None:
+        """Take the baseline of a single fit. Both are of the types that ``problem`` makes."""
         raise NotImplementedError
 
     def _refuse(self, **given: object) -> None:

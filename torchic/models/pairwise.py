@@ -10,8 +10,7 @@ from torchic.errors import check_count
 from torchic.kernels.native import matmul
 from torchic.models.semiparametric import StepModel
 from torchic.rows import Rows
-from torchic.solvers.pairwise.problem import PairwiseProblem
-from torchic.solvers.problem import Solution
+from torchic.solvers.pairwise.problem import PairwiseProblem, PairwiseSolution
 
 
 class PairwiseCox(StepModel):
@@ -49,9 +48,9 @@ class PairwiseCox(StepModel):
     def problem(self, rows: Rows) -> PairwiseProblem:
         return PairwiseProblem(rows, self.finite_follow_up)
 
-    def _adopt(self, problem: Any, solution: Solution) -> None:
+    def _adopt(self, problem: PairwiseProblem, solution: PairwiseSolution) -> None:
         super()._adopt(problem, solution)
-        heller, _, candidates, ordered = solution.details[0]
+        heller, _, candidates, ordered = solution.fits[0]
         self.gamma.zero_()[0] = math.inf
         if heller.gamma is not None:
             self.gamma.copy_(torch.cat([heller.gamma[:1], problem.transform @ heller.gamma[1:]]))

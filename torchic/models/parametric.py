@@ -17,9 +17,9 @@ from torchic.hosts import isolated, make_writable
 from torchic.inputs import Inputs, make_rows
 from torchic.models.base import SurvivalModel
 from torchic.rows import Rows, Subjects
+from torchic.solvers.parametric.family import LINK_CODES
 from torchic.solvers.parametric.objective import row_log_likelihood
-from torchic.solvers.parametric.problem import LINK_CODES, ParametricProblem
-from torchic.solvers.problem import Solution
+from torchic.solvers.parametric.problem import ParametricProblem, ParametricSolution
 from torchic.solvers.results import BatchFit
 from torchic.tensors import exact_type
 
@@ -117,5 +117,5 @@ class Parametric(SurvivalModel):
     def problem(self, rows: Rows) -> ParametricProblem:
         return ParametricProblem(rows, self.n_strata, self.family, self.link)
 
-    def _adopt(self, problem: Any, solution: Solution) -> None:
+    def _adopt(self, problem: ParametricProblem, solution: ParametricSolution) -> None:
         self.baseline.copy_(problem.baselines(solution)[0])

@@ -14,7 +14,7 @@ from torchic.kernels.turnbull import CLOSED
 from torchic.models.base import SurvivalModel
 from torchic.models.step_baseline import StepBaseline
 from torchic.rows import Rows, Subjects
-from torchic.solvers.problem import Problem, Solution
+from torchic.solvers.problem import Problem
 from torchic.solvers.steps.problem import StepProblem
 
 
@@ -68,7 +68,7 @@ class StepModel(SurvivalModel):
     def problem(self, rows: Rows) -> Problem:
         return StepProblem(rows, self.n_strata, LINKS[self.link], self.closed)
 
-    def _adopt(self, problem: Any, solution: Solution) -> None:
+    def _adopt(self, problem: Any, solution: Any) -> None:
         self.baseline.assign(problem.steps(solution), problem.rows.precision)
 
 

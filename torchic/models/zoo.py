@@ -11,7 +11,7 @@ from torchic.errors import check_choice
 from torchic.models.pairwise import PairwiseCox
 from torchic.models.parametric import Parametric
 from torchic.models.semiparametric import NPMLE, SemiParametric
-from torchic.solvers.parametric.problem import LINK_CODES
+from torchic.solvers.parametric.family import LINK_CODES
 
 Factory = Callable[..., nn.Module]
 

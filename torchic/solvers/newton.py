@@ -1,7 +1,10 @@
-"""The one loop of the tensor solvers: a batch of Newton fits that advance together.
+"""The one Newton driver: a batch of fits that advance together, on any device.
 
-Each round evaluates one trial point per fit. A fit whose trial is refused shortens its step while
-the others move on, so a line search needs no inner loop and a round never looks at the host.
+A solver is an ``Objective``, which says where Newton's method would go from a point. The driver
+owns the line search and the stopping rule.
+
+Each round evaluates one trial point for each fit. A fit whose trial is refused shortens its step
+while the others move on, so the search needs no inner loop and a round never looks at the host.
 """
 
 import math
@@ -11,7 +14,13 @@ import torch
 from torch import Tensor
 
 from torchic.solvers import outcome as rule
+from torchic.solvers.linear_algebra import largest
 from torchic.solvers.outcome import Outcome
+
+MAX_STEP = 3.0  # in standardised units
+MAX_EFFORT = 12
+SHORTENING = 0.4  # of a step that was refused
+SHORTEST = 1e-12
 
 
 class Proposal(NamedTuple):
@@ -26,9 +35,28 @@ class Proposal(NamedTuple):
     starved: Tensor  # whether an inner solve ran out of iterations
 
 
+def newton_proposal(
+    value: Tensor, point: Tensor, gradient: Tensor, step: Tensor, units: Tensor | float = 1.0
+) -> Proposal:
+    """For an exact Newton ``step`` [B, P]. It and the ``gradient`` are in ``units``."""
+    gain = 0.5 * (gradient * step).sum(-1)
+    size = largest(step)
+    return Proposal(
+        value=value,
+        target=point + step * units,
+        gain=gain,
+        gap=gain.abs(),
+        step=size,
+        room=(MAX_STEP / size).clamp(max=1),
+        starved=torch.zeros_like(size, dtype=torch.bool),
+    )
+
+
 class Objective:
+    """A function to maximise, for each of B fits."""
+
     def propose(self, point: Tensor, effort: int) -> Proposal:
-        """``effort`` scales the fixed number of inner iterations."""
+        """``effort`` scales the fixed number of iterations of an inner solve, if there is one."""
         raise NotImplementedError
 
     def select(self, fits: Tensor) -> "Objective":
@@ -41,81 +69,116 @@ class Objective:
 
 
 class State(NamedTuple):
-    point: Tensor
-    proposal: Proposal
-    length: Tensor
-    flat: Tensor  # how many iterations have had next to nothing to gain
+    """Where B fits stand between two rounds."""
+
+    point: Tensor  # [B, P]: the last that was accepted
+    proposal: Proposal  # from there
+    length: Tensor  # the share of the way to its target that is tried next
+    flat_iterations: Tensor  # how many have had next to nothing to gain
     iterations: Tensor
     status: Tensor
 
     @classmethod
     def at(cls, start: Tensor) -> "State":
-        zero, count = start.new_zeros(len(start)), start.new_zeros(len(start), dtype=torch.int64)
-        proposal = Proposal(zero - math.inf, start, zero, zero + math.inf, zero, zero, zero > 0)
+        """As if a step from nowhere had proposed ``start``, so the first round evaluates it."""
+        zero = start.new_zeros(len(start))
+        count = torch.zeros_like(zero, dtype=torch.int64)
+        proposal = Proposal(
+            value=zero - math.inf,
+            target=start,
+            gain=zero,
+            gap=zero + math.inf,
+            step=zero,
+            room=zero,
+            starved=zero > 0,
+        )
         return cls(start, proposal, zero + 1, count, count - 1, count + rule.RUNNING)
 
+    def select(self, fits: Tensor) -> "State":
+        point, proposal, *counters = self
+        return State(
+            point.index_select(0, fits),
+            Proposal(*(part.index_select(0, fits) for part in proposal)),
+            *(part.index_select(0, fits) for part in counters),
+        )
 
-def _select(state: State, fits: Tensor) -> State:
-    point, proposal, *rest = state
-    proposal = Proposal(*(part.index_select(0, fits) for part in proposal))
-    return State(
-        point.index_select(0, fits), proposal, *(part.index_select(0, fits) for part in rest)
-    )
+    @property
+    def outcome(self) -> Outcome:
+        iterations = self.iterations.clamp(min=0)
+        return Outcome(self.proposal.value, self.proposal.gap, iterations, self.status)
 
 
 def _choose(mask: Tensor, new: Tensor, old: Tensor) -> Tensor:
-    return torch.where(mask.view(-1, *[1] * (new.ndim - 1)), new, old)
+    """By fit, along the first axis."""
+    return torch.where(mask if new.ndim == 1 else mask.unsqueeze(1), new, old)
 
 
 def advance(objective: Objective, state: State, weight: Tensor, effort: int) -> State:
     """One round. ``weight`` [B] is each fit's total weight."""
-    old, length = state.proposal, state.length.unsqueeze(1)
+    old = state.proposal
+    length = state.length.unsqueeze(1)
     trial = (1 - length) * state.point + length * old.target
     trial = _choose(state.length < 0.5, objective.mend(trial), trial)
     new = objective.propose(trial, effort)
 
-    running = state.status == rule.RUNNING
-    floor = old.value + 1e-4 * state.length * old.gain - 1e-12 * (old.value.abs() + weight)
-    moved = running & (new.value + new.gap).isfinite() & (new.value >= floor)
-    tolerance, iterations = rule.GAP_PER_WEIGHT * weight, state.iterations + moved
-    flat = state.flat + (moved & (new.gap <= rule.NEAR * tolerance))
-    level = moved & ((new.gap <= tolerance) | (flat >= rule.PATIENCE))
-    shorter = torch.where(moved, new.room, 0.4 * state.length)
+    # Armijo's condition, forgiving what rounding can take from the sum.
+    is_running = state.status == rule.RUNNING
+    rounding = 1e-12 * (old.value.abs() + weight)
+    enough = old.value + 1e-4 * state.length * old.gain - rounding
+    is_accepted = is_running & (new.value + new.gap).isfinite() & (new.value >= enough)
+    iterations = state.iterations + is_accepted
+    next_length = torch.where(is_accepted, new.room, SHORTENING * state.length)
 
-    stuck = ~moved & ((shorter < 1e-12) | (iterations < 0))
-    converged = level & (new.step <= rule.SMALL_STEP)
-    status = state.status.masked_fill(stuck | (iterations >= rule.MAX_ITERATIONS), rule.STALLED)
-    status = status.masked_fill(flat >= rule.PATIENCE, rule.NO_MAXIMUM)
-    status = status.masked_fill(converged, rule.CONVERGED).where(running, state.status)
-    point = _choose(converged & (new.room == 1), new.target, _choose(moved, trial, state.point))
-    proposal = Proposal(*(_choose(moved, *pair) for pair in zip(new, old, strict=True)))
-    return State(point, proposal, shorter, flat, iterations, status)
+    # At a maximum the gap and the step vanish together. Toward infinity, only the gap does.
+    tolerance = rule.GAP_PER_WEIGHT * weight
+    flat_iterations = state.flat_iterations + (is_accepted & (new.gap <= rule.NEAR * tolerance))
+    is_out_of_patience = flat_iterations >= rule.PATIENCE
+    is_level = is_accepted & ((new.gap <= tolerance) | is_out_of_patience)
+    has_converged = is_level & (new.step <= rule.SMALL_STEP)
+    is_stuck = ~is_accepted & ((next_length < SHORTEST) | (iterations < 0))
+
+    status = state.status.masked_fill(is_stuck | (iterations >= rule.MAX_ITERATIONS), rule.STALLED)
+    status = status.masked_fill(is_out_of_patience, rule.NO_MAXIMUM)
+    status = status.masked_fill(has_converged, rule.CONVERGED)
+    status = status.where(is_running, state.status)
+
+    point = _choose(is_accepted, trial, state.point)
+    point = _choose(has_converged & (new.room == 1), new.target, point)  # a last step, for free
+    proposal = Proposal(*(_choose(is_accepted, *pair) for pair in zip(new, old, strict=True)))
+    return State(point, proposal, next_length, flat_iterations, iterations, status)
 
 
 def maximise(objective: Objective, start: Tensor, weight: Tensor) -> tuple[Tensor, Outcome]:
-    """The maxima [B, P] from ``start``, with one host synchronisation between rounds."""
-    state, effort, fits = State.at(start), 1, torch.arange(len(start), device=start.device)
-    finished = []
-    while len(fits):
+    """The maxima [B, P] from ``start``, with one host synchronisation between rounds.
+
+    ``weight`` [B] is each fit's total weight, which scales the tolerances.
+    """
+    state = State.at(start)
+    fits = torch.arange(len(start), device=start.device)  # those that ``state`` holds
+    effort = 1
+    finished_fits: list[Tensor] = []
+    finished: list[State] = []
+    while True:
         state = advance(objective, state, weight, effort)
-        active = state.status == rule.RUNNING
-        running, starved = torch.stack([active, active & state.proposal.starved]).sum(1).tolist()
-        effort = min(effort + 1, 12) if starved else max(effort - 1, 1)
-        if running <= len(fits) // 2:  # set the finished fits aside
-            kept, done = active.argsort(descending=True, stable=True).split(
-                [running, len(fits) - running]
-            )
-            point, last, *_, iterations, status = _select(state, done)
-            finished.append(
-                (fits[done], point, last.value, last.gap, iterations.clamp(min=0), status)
-            )
-            if running:
-                objective, state, weight = (
-                    objective.select(kept),
-                    _select(state, kept),
-                    weight[kept],
-                )
+        is_running = state.status == rule.RUNNING
+        is_starved = is_running & state.proposal.starved
+        n_running, n_starved = torch.stack([is_running, is_starved]).sum(1).tolist()
+        if n_running == 0:
+            break
+        effort = min(effort + 1, MAX_EFFORT) if n_starved else max(effort - 1, 1)
+        if n_running <= len(fits) // 2:  # set the finished fits aside
+            running_first = is_running.argsort(descending=True, stable=True)
+            kept, done = running_first.split([n_running, len(fits) - n_running])
+            finished_fits.append(fits[done])
+            finished.append(state.select(done))
+            objective = objective.select(kept)
+            state = state.select(kept)
+            weight = weight[kept]
             fits = fits[kept]
-    fits, *results = map(torch.cat, zip(*finished, strict=True))
-    point, *outcome = (part[fits.argsort()] for part in results)
-    return point, Outcome(*outcome)
+    if not finished:
+        return state.point, state.outcome
+    order = torch.cat([*finished_fits, fits]).argsort()
+    states = [*finished, state]
+    points = torch.cat([part.point for part in states])
+    outcome = Outcome.concatenate([part.outcome for part in states])
+    return points[order], outcome.select(order)

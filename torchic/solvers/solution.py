@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Self, TypeVar
 
 import torch
 from torch import Tensor
@@ -15,27 +15,32 @@ TIE = 1e-7
 
 @dataclass(frozen=True)
 class Solution:
-    """B fits, in standardised covariates."""
+    """B fits, in standardised covariates z. Each solver's subclass adds its baseline."""
 
     outcome: Outcome
-    gamma: Tensor  # [B, p]
-    centre: Tensor  # [B, p]
-    information: Tensor  # [B, p, p]: gamma's, per unit of weight, the baseline profiled out
-    margin: Tensor  # [B]: the least information in any direction, over the least that will do
-    details: Any  # the solver's own result
+    z_coef: Tensor  # [B, p]: the coefficients of z
+    centre: Tensor  # [B, p]: the z of the subject to whom each baseline belongs
+    information: Tensor  # [B, p, p]: on z_coef, per unit of weight, the baseline profiled out
+    identifiability: Tensor  # [B]: the least information in any direction, over the least needed
 
     @property
     def converged(self) -> Tensor:
-        return (self.outcome.status == CONVERGED) & (self.margin > 1)
+        """[B]: whether Newton's method ended at a maximum that the data identify."""
+        return (self.outcome.status == CONVERGED) & (self.identifiability > 1)
 
-    def after(self, earlier: "Solution") -> "Solution":
+    def after(self, earlier: "Solution") -> Self:
         """With the iterations of an earlier try counted too."""
         iterations = self.outcome.iterations + earlier.outcome.iterations
         return replace(self, outcome=self.outcome._replace(iterations=iterations))
 
-    def rejected(self) -> "Solution":
-        """The same points, known on other grounds to be no maxima."""
-        return replace(self, margin=torch.zeros_like(self.margin))
+    def rejected(self, where: Tensor | None = None) -> Self:
+        """The same points, of which all, or those ``where`` [B] says, are known to be no maxima."""
+        if where is None:
+            return replace(self, identifiability=torch.zeros_like(self.identifiability))
+        return replace(self, identifiability=self.identifiability.masked_fill(where, 0))
+
+
+Found = TypeVar("Found", bound=Solution)
 
 
 def merit(log_likelihood: Tensor, converged: Tensor) -> Tensor:
@@ -43,7 +48,8 @@ def merit(log_likelihood: Tensor, converged: Tensor) -> Tensor:
     return log_likelihood.nan_to_num(-math.inf) + TIE * converged
 
 
-def better(first: Solution, second: Solution) -> Solution:
+def better(first: Found, second: Found) -> Found:
     """Of two single fits."""
-    merits = [merit(fit.outcome.log_likelihood, fit.converged) for fit in (first, second)]
-    return second if merits[1] > merits[0] else first
+    first_merit = merit(first.outcome.log_likelihood, first.converged)
+    second_merit = merit(second.outcome.log_likelihood, second.converged)
+    return second if second_merit > first_merit else first

@@ -1,6 +1,8 @@
 """Covariates centred and decorrelated, so that no solver depends on their units."""
 
-import copy
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -24,105 +26,154 @@ class RedundantColumns(DataError):
     columns: list[str]
 
 
-def _with_outliers_drawn_in(x: Tensor, spread: Tensor) -> Tensor | None:
-    """None unless a few rows make nearly all of some column's ``spread``."""
-    sample = x[:: len(x) // 128 | 1].sort(0).values
-    low, high = sample[len(sample) // 10], sample[-1 - len(sample) // 10]
-    reach = 5 * (high - low)
-    heavy = (spread > reach) & (reach > 0)
-    return x.clamp(low - reach, high + reach).where(heavy, x) if heavy.any() else None
-
-
+@dataclass(frozen=True)
 class Standardised:
-    """``z`` = (x - mean) @ transform has unit covariance, outliers aside; beta = transform @ gamma.
+    """z = (x - mean) @ transform has unit covariance, outliers aside.
 
-    Refuses columns whose coefficients no data of this design could tell apart.
+    Coefficients of z are those of x by coef = transform @ z_coef.
     """
 
-    def __init__(self, rows: Rows, n_strata: int = 1) -> None:
-        self.x = x = rows.subjects.x
-        self.names = rows.names
-        self.has_outliers = False
-        weights = rows.weights
-        if x.shape[1] == 0:
-            self.z, self.mean = x, x.new_zeros(0)
-            self.spread, self.transform, self.inverse = self.mean, x[:0], x[:0]
-            return
-        shares = (
-            x.new_full([1], 1 / len(x)).expand(len(x))
-            if weights is None
-            else weights / total(weights)
-        )
-
-        def moments(values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-            mean = matmul(shares, values)
-            centred = values - mean
-            if weights is None:
-                return mean, centred, matmul(centred.T, centred) / len(x)
-            return mean, centred, matmul(centred.T * shares, centred)
-
-        self.mean, centred, gram = moments(x)
-        self._whiten(centred, gram)
-        if rows.subjects.strata is not None:
-            self._check_within(rows.subjects.strata, n_strata, shares)
-        if (tamed := _with_outliers_drawn_in(x, self.spread)) is not None:
-            self.has_outliers = True
-            self._whiten(centred, moments(tamed)[2] + OUTLIERS_SHARE * gram)
-
-    def _whiten(self, centred: Tensor, gram: Tensor) -> None:
-        self.spread = gram.diagonal().sqrt()
-        self._refuse(~self.spread.isfinite(), "too large to square", "Rescale it.")
-        mend = "The baseline takes the place of an intercept, so leave it out."
-        self._refuse(self.spread <= 1e-13 * self.mean.abs(), "constant", mend)
-        values, vectors = torch.linalg.eigh(gram / self.spread / self.spread[:, None])
-        null = vectors[:, values < COLLINEAR * values[-1]]
-        self._refuse(null.norm(dim=1) > 1e-3, "collinear", "Leave one of them out.")
-        self.transform = (vectors / values.sqrt()) @ vectors.T / self.spread[:, None]
-        self.inverse = (vectors * values.sqrt()) @ vectors.T * self.spread
-        self.z = matmul(centred, self.transform)
-
-    def _check_within(self, strata: Tensor, n_strata: int, shares: Tensor) -> None:
-        totals = segment_sum(shares, strata, n_strata).clamp(min=1e-300)
-        within = self.z - (segment_sum(self.z.T * shares, strata, n_strata) / totals).T[strata]
-        values, vectors = torch.linalg.eigh((within.T * shares) @ within)
-        mend = (
-            "Each stratum's baseline absorbs it, so leave it out of the covariates or the strata."
-        )
-        self._refuse(self._involved(vectors[:, values < COLLINEAR]), "constant within strata", mend)
-
-    def _refuse(self, bad: Tensor, problem: str, mend: str) -> None:
-        if bad.any():
-            names = [self.names.column(j) for j in bad.nonzero()[:, 0].tolist()]
-            subject = "The covariate {} is" if len(names) == 1 else "The covariates {} are"
-            error = RedundantColumns(f"{subject.format(listing(names, 10))} {problem}. {mend}")
-            error.columns = names
-            raise error
-
-    def _involved(self, directions: Tensor) -> Tensor:
-        """Which columns move, in units of their spread, along ``directions`` [p, d] of gamma."""
-        sizes = (self.spread[:, None] * self.transform @ directions).norm(dim=1)
-        return sizes > 0.05 * sizes.max()
-
-    def culprits(self, directions: Tensor) -> list[str]:
-        return [self.names.column(j) for j in self._involved(directions).nonzero()[:, 0].tolist()]
+    x: Tensor  # [n, p]
+    z: Tensor  # [n, p]
+    mean: Tensor  # [p]
+    spread: Tensor  # [p]: each column's standard deviation
+    transform: Tensor  # [p, p]
+    inverse: Tensor  # [p, p]: that of ``transform``
+    columns: Sequence[str]  # their names
+    has_outliers: bool = False
 
     def centred_at(self, mean: Tensor) -> "Standardised":
         """The same units about another origin [p]."""
-        moved = copy.copy(self)
-        moved.mean = mean
-        moved.z = matmul(self.x - mean, self.transform)
-        return moved
+        return replace(self, mean=mean, z=matmul(self.x - mean, self.transform))
 
     def origin_in(self, other: "Standardised") -> Tensor:
         """Where z = 0 lies in the other's z, [p]."""
         return (self.mean - other.mean) @ other.transform
 
-    def misfits(self, weights: Tensor) -> bool:
+    def centres(self, weights: Tensor) -> Tensor:
+        """[B, p]: the mean of z under each row of ``weights`` [B, n]."""
+        return matmul(weights, self.z) / total(weights)[:, None].clamp(min=1e-300)
+
+    def is_too_coarse_for(self, weights: Tensor) -> bool:
         """Whether z has far less than unit covariance under ``weights`` [n]."""
         centred = self.z - self.centres(weights[None])
-        values = torch.linalg.eigvalsh((centred.T * weights) @ centred)
-        return bool((values < 0.01 * weights.sum()).any())
+        variances = torch.linalg.eigvalsh((centred.T * weights) @ centred)
+        return bool((variances < 0.01 * weights.sum()).any())
 
-    def centres(self, weights: Tensor) -> Tensor:
-        """Each fit's weighted mean of z, [B, p]."""
-        return matmul(weights, self.z) / total(weights)[:, None].clamp(min=1e-300)
+    def columns_along(self, directions: Tensor) -> list[str]:
+        """The columns whose coefficients move, for their spread, along ``directions`` [p, d] of
+        the coefficients of z."""
+        sizes = (self.spread[:, None] * self.transform @ directions).norm(dim=1)
+        return _chosen(self.columns, sizes > 0.05 * sizes.max())
+
+
+def standardise(rows: Rows, n_strata: int = 1, columns: range | None = None) -> Standardised:
+    """All of the rows' covariates, or the ``columns`` of one linear predictor.
+
+    Refuses columns whose coefficients no data of this design could tell apart.
+    """
+    x = rows.subjects.x
+    if columns is None:
+        columns = range(x.shape[1])
+    x = x.narrow(1, columns.start, len(columns))
+    names = [rows.names.column(j) for j in columns]
+    if not names:
+        nothing = x.new_zeros(0)
+        return Standardised(x, x, nothing, nothing, x.new_zeros(0, 0), x.new_zeros(0, 0), names)
+
+    moments = _moments(x, rows.weights)
+    standard = _whitened(x, moments, names)
+    if rows.subjects.strata is not None and n_strata > 1:
+        _check_within_strata(standard, rows.subjects.strata, n_strata, moments.shares)
+    tamed = _with_outliers_drawn_in(x, standard.spread)
+    if tamed is None:
+        return standard
+    covariance = _moments(tamed, rows.weights).covariance + OUTLIERS_SHARE * moments.covariance
+    standard = _whitened(x, moments._replace(covariance=covariance), names)
+    return replace(standard, has_outliers=True)
+
+
+def side_by_side(parts: Sequence[Standardised]) -> Standardised:
+    """Several linear predictors as one design. Each keeps its own units, and so they can share a
+    covariate."""
+    if len(parts) == 1:
+        return parts[0]
+    return Standardised(
+        x=torch.cat([part.x for part in parts], 1),
+        z=torch.cat([part.z for part in parts], 1),
+        mean=torch.cat([part.mean for part in parts]),
+        spread=torch.cat([part.spread for part in parts]),
+        transform=torch.block_diag(*(part.transform for part in parts)),
+        inverse=torch.block_diag(*(part.inverse for part in parts)),
+        columns=[name for part in parts for name in part.columns],
+        has_outliers=any(part.has_outliers for part in parts),
+    )
+
+
+class _Moments(NamedTuple):
+    shares: Tensor  # [n]: the weights, with the sum 1
+    mean: Tensor
+    centred: Tensor
+    covariance: Tensor
+
+
+def _moments(x: Tensor, weights: Tensor | None) -> _Moments:
+    n = len(x)
+    shares = x.new_full([1], 1 / n).expand(n) if weights is None else weights / total(weights)
+    mean = matmul(shares, x)
+    centred = x - mean
+    if weights is None:
+        return _Moments(shares, mean, centred, matmul(centred.T, centred) / n)
+    return _Moments(shares, mean, centred, matmul(centred.T * shares, centred))
+
+
+def _whitened(x: Tensor, moments: _Moments, names: Sequence[str]) -> Standardised:
+    """By the symmetric root of the correlations, which keeps each z close to its own column."""
+    spread = moments.covariance.diagonal().sqrt()
+    _refuse(_chosen(names, ~spread.isfinite()), "too large to square", "Rescale it.")
+    mend = "The baseline takes the place of an intercept, so leave it out."
+    _refuse(_chosen(names, spread <= 1e-13 * moments.mean.abs()), "constant", mend)
+
+    values, vectors = torch.linalg.eigh(moments.covariance / spread / spread[:, None])
+    null_space = vectors[:, values < COLLINEAR * values[-1]]
+    _refuse(_chosen(names, null_space.norm(dim=1) > 1e-3), "collinear", "Leave one of them out.")
+
+    transform = (vectors / values.sqrt()) @ vectors.T / spread[:, None]
+    inverse = (vectors * values.sqrt()) @ vectors.T * spread
+    z = matmul(moments.centred, transform)
+    return Standardised(x, z, moments.mean, spread, transform, inverse, names)
+
+
+def _check_within_strata(
+    standard: Standardised, strata: Tensor, n_strata: int, shares: Tensor
+) -> None:
+    totals = segment_sum(shares, strata, n_strata).clamp(min=1e-300)
+    means = segment_sum(standard.z.T * shares, strata, n_strata) / totals
+    within = standard.z - means.T[strata]
+    values, vectors = torch.linalg.eigh((within.T * shares) @ within)
+    mend = "Each stratum's baseline absorbs it, so leave it out of the covariates or the strata."
+    _refuse(standard.columns_along(vectors[:, values < COLLINEAR]), "constant within strata", mend)
+
+
+def _with_outliers_drawn_in(x: Tensor, spread: Tensor) -> Tensor | None:
+    """None unless a few rows make nearly all of some column's ``spread``."""
+    sample = x[:: len(x) // 128 | 1].sort(0).values
+    first_decile = sample[len(sample) // 10]
+    last_decile = sample[-1 - len(sample) // 10]
+    reach = 5 * (last_decile - first_decile)
+    has_outliers = (spread > reach) & (reach > 0)
+    if not has_outliers.any():
+        return None
+    return x.clamp(first_decile - reach, last_decile + reach).where(has_outliers, x)
+
+
+def _chosen(names: Sequence[str], mask: Tensor) -> list[str]:
+    return [name for name, is_chosen in zip(names, mask.tolist(), strict=True) if is_chosen]
+
+
+def _refuse(names: list[str], problem: str, mend: str) -> None:
+    if names:
+        subject = "The covariate {} is" if len(names) == 1 else "The covariates {} are"
+        error = RedundantColumns(f"{subject.format(listing(names, 10))} {problem}. {mend}")
+        error.columns = names
+        raise error

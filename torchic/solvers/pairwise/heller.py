@@ -9,8 +9,8 @@ from torch.nn.functional import pad
 
 from torchic.kernels.native import matmul
 from torchic.kernels.pairs import BOUNDED, SELECTION, UNBOUNDED, Pairs, PairSums
-from torchic.solvers.hessian import floored_inverse, newton_proposal, ridged_solve
-from torchic.solvers.newton import Objective, Proposal, maximise
+from torchic.solvers.linear_algebra import floored_inverse, ridged_solve
+from torchic.solvers.newton import Objective, Proposal, maximise, newton_proposal
 from torchic.solvers.outcome import CONVERGED, STALLED, Outcome
 
 # A standardised covariate beyond this is in other units than the rest of its column.

@@ -1,7 +1,7 @@
 """Fits of the pairwise Cox model: the coefficients from pairs, then the baseline given them."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -14,9 +14,10 @@ from torchic.kernels.native import matmul
 from torchic.kernels.pairs import Pairs, check_size
 from torchic.kernels.turnbull import stratified_intervals
 from torchic.rows import Rows
+from torchic.solvers.linear_algebra import least_eigenvalue
 from torchic.solvers.outcome import CONVERGED, STALLED, Outcome
 from torchic.solvers.pairwise.heller import HellerFit, count_pairs, fit_heller
-from torchic.solvers.problem import Solution, weakest
+from torchic.solvers.solution import Solution
 from torchic.solvers.standardise import Standardised
 from torchic.solvers.steps.data import StepData, StepFits
 from torchic.solvers.steps.problem import TurnbullProblem
@@ -34,14 +35,19 @@ def _fit_baseline(data: StepData, weights: Tensor) -> StepFits:
     return data.fit(weights[None], start=drawn_in.fit(weights[None]))
 
 
-class Details(NamedTuple):
+class PairwiseFit(NamedTuple):
     heller: HellerFit
     levels: Tensor
     candidates: float
     ordered: float
 
 
-class PairwiseProblem(TurnbullProblem):
+@dataclass(frozen=True)
+class PairwiseSolution(Solution):
+    fits: tuple[PairwiseFit, ...]
+
+
+class PairwiseProblem(TurnbullProblem[PairwiseSolution]):
     link = HAZARDS
 
     def __init__(self, rows: Rows, finite_follow_up: bool) -> None:
@@ -62,7 +68,7 @@ class PairwiseProblem(TurnbullProblem):
             )
         return True
 
-    def _solve_one(self, weights: Tensor, centre: Tensor, bar: tqdm) -> tuple[Details, Outcome]:
+    def _solve_one(self, weights: Tensor, centre: Tensor, bar: tqdm) -> tuple[PairwiseFit, Outcome]:
         rows, z, kept = self.rows, self.standard.z - centre, weights > 0
         offset = rows.subjects.offset
         if kept.any() and rows.left[kept].max() > rows.right[kept].min():
@@ -96,9 +102,11 @@ class PairwiseProblem(TurnbullProblem):
         outcome = found.outcome._replace(
             log_likelihood=baseline.outcome.log_likelihood, status=status
         )
-        return Details(found, baseline.levels[0], candidates, ordered), outcome
+        return PairwiseFit(found, baseline.levels[0], candidates, ordered), outcome
 
-    def attempt(self, weights: Tensor | None, start: Solution | None, backend: str) -> Solution:
+    def attempt(
+        self, weights: Tensor | None, start: PairwiseSolution | None, backend: str
+    ) -> PairwiseSolution:
         self.is_native(backend)
         hidden = weights is not None
         weights, centre, total = self.weighting(weights)
@@ -112,28 +120,30 @@ class PairwiseProblem(TurnbullProblem):
             delay=delay,
             leave=False,
         ) as bar:
-            details, outcomes = zip(
+            fits, outcomes = zip(
                 *(self._solve_one(*one, bar) for one in zip(weights, centre, strict=True)),
                 strict=True,
             )
         outcome = Outcome(*map(torch.cat, zip(*outcomes, strict=True)))
-        information = torch.stack([one.heller.hessian for one in details])
-        coef = torch.stack([one.heller.coef for one in details])
-        margin = self.margin(weakest(information), total)
-        return Solution(outcome, coef, centre, information, margin, details)
+        information = torch.stack([one.heller.hessian for one in fits])
+        coef = torch.stack([one.heller.coef for one in fits])
+        identifiability = self.identifiability(least_eigenvalue(information), total)
+        return PairwiseSolution(outcome, coef, centre, information, identifiability, fits)
 
-    def moved(self, solution: Solution, source: Standardised, backend: str) -> Solution:
-        shift = float(solution.gamma @ self.standard.origin_in(source))
-        (one,) = solution.details
+    def moved(
+        self, solution: PairwiseSolution, source: Standardised, backend: str
+    ) -> PairwiseSolution:
+        shift = float(solution.z_coef @ self.standard.origin_in(source))
+        (one,) = solution.fits
         heller = one.heller._replace(log_beta2=one.heller.log_beta2 + shift)
-        return replace(solution, details=(one._replace(heller=heller, levels=one.levels + shift),))
+        return replace(solution, fits=(one._replace(heller=heller, levels=one.levels + shift),))
 
-    def levels(self, solution: Solution) -> Tensor:
-        return torch.stack([one.levels for one in solution.details])
+    def levels(self, solution: PairwiseSolution) -> Tensor:
+        return torch.stack([one.levels for one in solution.fits])
 
-    def influence(self, solution: Solution) -> Tensor:
-        return matmul(solution.details[0].heller.influence, self.transform.T)
+    def influence(self, solution: PairwiseSolution) -> Tensor:
+        return matmul(solution.fits[0].heller.influence, self.transform.T)
 
-    def covariance(self, solution: Solution) -> Tensor:
+    def covariance(self, solution: PairwiseSolution) -> Tensor:
         influence = self.influence(solution)
         return matmul(influence.T * self.rows.frequencies, influence)

@@ -1,38 +1,54 @@
-"""The parametric log-likelihood of a batch of fits, differentiated by autograd on any device."""
+"""The parametric log-likelihood of a batch of fits, differentiated by autograd on any device.
+
+It is the twin of the C++ kernel. Points are [each stratum's k baseline parameters, z_coef].
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchic.distributions import Lifetime
 from torchic.distributions.linked import linked
-from torchic.kernels.links import LINKS
 from torchic.kernels.segments import segment_sum
 from torchic.rows import Rows
-from torchic.solvers.hessian import BlockHessian, newton_proposal
-from torchic.solvers.newton import Objective, Proposal
+from torchic.solvers.newton import Objective, Proposal, newton_proposal
+from torchic.solvers.parametric.family import link_sign
+from torchic.solvers.parametric.information import StratifiedInformation
 
 
 def row_log_likelihood(distribution: Lifetime, rows: Rows) -> Tensor:
-    value = distribution.log_probability_between(rows.left, rows.right)
+    """log P(left < T <= right | T > entry), with the density for an exact time."""
+    log_probability = distribution.log_probability_between(rows.left, rows.right)
     if rows.entry is None:
-        return value
-    late = rows.entry > 0
-    return value - distribution.log_tails_at(rows.entry.where(late, rows.right.clamp(max=1)).log())[
-        1
-    ].where(late, 0.0)
+        return log_probability
+    is_late = rows.entry > 0
+    entry = rows.entry.where(
+        is_late, rows.right.clamp(max=1)
+    )  # any time at which nothing overflows
+    _, log_survival = distribution.log_tails_at(entry.log())
+    return log_probability - log_survival.where(is_late, 0.0)
 
 
-def link_sign(link: str) -> float:
-    return LINKS[link].sign if link in LINKS else 1.0
+class Expansion(NamedTuple):
+    """The log-likelihood of B fits, to the second order."""
+
+    value: Tensor  # [B]
+    gradient: Tensor  # [B, S k + p]
+    information: StratifiedInformation
 
 
-@dataclass
+class Scores(NamedTuple):
+    """Each row's gradient."""
+
+    baseline: Tensor  # [B, n, k]: in the parameters of its own stratum
+    coef: Tensor  # [B, n, p]
+
+
+@dataclass(frozen=True)
 class ParametricObjective(Objective):
-    """Points are [each stratum's k baseline parameters, gamma], as in the kernel."""
-
     family: type[Lifetime]
     link: str
     to_family: Tensor  # [k, k]: from the solver's baseline parameters to the family's
@@ -40,76 +56,90 @@ class ParametricObjective(Objective):
     n_strata: int
     weights: Tensor  # [B, n]
     centre: Tensor  # [B, p]
-    units: Callable[[Tensor], Tensor]
+    units: Callable[[Tensor], Tensor]  # what counts as a large change in each parameter
 
     def select(self, fits: Tensor) -> "ParametricObjective":
         return replace(self, weights=self.weights[fits], centre=self.centre[fits])
 
-    def _per_row(self, point: Tensor) -> tuple[Tensor, Tensor]:
-        """Each row's copy of its baseline parameters and eta [B, n, k + 1], and z [B, n, p]."""
-        k, subjects = len(self.to_family), self.rows.subjects
-        baseline, gamma = point.split([self.n_strata * k, self.centre.shape[1]], 1)
-        z = subjects.x - self.centre.unsqueeze(1)
-        own = baseline.reshape(len(point), self.n_strata, k).index_select(1, subjects.stratum_codes)
-        return torch.cat([own, z @ gamma.unsqueeze(2)], 2), z
-
-    def _terms(self, copies: Tensor) -> Tensor:
-        baseline, shift = copies.split([len(self.to_family), 1], -1)
-        eta, offset = link_sign(self.link) * shift.squeeze(-1), self.rows.subjects.offset
-        family = self.family.from_unconstrained(baseline @ self.to_family.T)
-        return row_log_likelihood(
-            linked(family, self.link, eta if offset is None else eta + offset), self.rows
-        )
+    def propose(self, point: Tensor, effort: int) -> Proposal:
+        expansion = self.expand(point)
+        units = self.units(point)
+        gradient = expansion.gradient * units
+        step = expansion.information.in_units(units).newton_step(gradient)
+        return newton_proposal(expansion.value, point, gradient, step, units)
 
     def row_values(self, point: Tensor) -> Tensor:
         """Each row's log-likelihood, [B, n]."""
-        return self._terms(self._per_row(point)[0])
+        return self._row_values(self._row_variables(point, self._centred()))
 
     def value(self, point: Tensor) -> Tensor:
-        return (self.weights * self.row_values(point).where(self.weights > 0, 0.0)).sum(1)
+        return self._weighted_sum(self.row_values(point))
 
-    def scores(self, point: Tensor) -> tuple[Tensor, Tensor]:
-        """Each row's gradient in its baseline parameters [B, n, k], and in gamma [B, n, p]."""
-        copies, z = self._per_row(point)
+    def scores(self, point: Tensor) -> Scores:
+        z = self._centred()
+        variables = self._row_variables(point, z)
         with torch.enable_grad():
-            (slopes,) = torch.autograd.grad(self._terms(copies.requires_grad_()).sum(), copies)
-        own, eta = slopes.split([len(self.to_family), 1], -1)
-        return own, eta * z
+            values = self._row_values(variables.requires_grad_())
+            (slopes,) = torch.autograd.grad(values.sum(), variables)
+        baseline, predictor = slopes.split([len(self.to_family), 1], -1)
+        return Scores(baseline, predictor * z)
 
-    def expand(self, point: Tensor) -> tuple[Tensor, Tensor, BlockHessian]:
-        """The value [B], gradient [B, P] and negative Hessian.
-
-        Rows are independent, so k + 2 backward passes give every row's Hessian at once.
-        """
-        (copies, z), k = self._per_row(point), len(self.to_family)
+    def expand(self, point: Tensor) -> Expansion:
+        """Rows are independent, so k + 2 backward passes give every row's derivatives at once."""
+        z = self._centred()
+        variables = self._row_variables(point, z)
         with torch.enable_grad():
-            terms = self._terms(copies.requires_grad_())
-            (slopes,) = torch.autograd.grad(terms.sum(), copies, create_graph=True)
+            values = self._row_values(variables.requires_grad_())
+            (slopes,) = torch.autograd.grad(values.sum(), variables, create_graph=True)
             bends = [
-                torch.autograd.grad(slope.sum(), copies, retain_graph=True)[0]
+                torch.autograd.grad(slope.sum(), variables, retain_graph=True)[0]
                 for slope in slopes.unbind(-1)
             ]
-        table = torch.stack(
-            [slopes.detach(), *(-bend for bend in bends)], 1
-        ).mT  # [B, k + 2, k + 1, n]
+
+        # [B, k + 2, k + 1, n]: each row's weighted gradient, then the rows of its information.
+        table = torch.stack([slopes.detach(), *(-bend for bend in bends)], 1).mT
         weights = self.weights.unsqueeze(1).unsqueeze(1)
-        own, eta = (weights * table.where(weights > 0, 0.0)).split([k, 1], 2)
-        own_slope, own_bend, own_cross = own.split([1, k, 1], 1)
-        eta_slope, _, eta_bend = eta.squeeze(2).split([1, k, 1], 1)
+        table = weights * table.where(weights > 0, 0.0)
+        k = len(self.to_family)
+        in_baseline, in_predictor = table.split([k, 1], 2)
+        baseline_slope, baseline_curvature, cross_curvature = in_baseline.split([1, k, 1], 1)
+        predictor_slope, _, predictor_curvature = in_predictor.squeeze(2).split([1, k, 1], 1)
 
-        def by_stratum(values: Tensor) -> Tensor:
-            return segment_sum(values, self.rows.subjects.stratum_codes, self.n_strata).movedim(
-                -1, 1
-            )
-
-        gradient = torch.cat([by_stratum(own_slope).flatten(1), (eta_slope @ z).squeeze(1)], 1)
-        cross = by_stratum(own_cross.transpose(1, 2) * z.mT.unsqueeze(1))
-        value = (self.weights * terms.detach().where(self.weights > 0, 0.0)).sum(1)
-        return value, gradient, BlockHessian(by_stratum(own_bend), cross, (z.mT * eta_bend) @ z)
-
-    def propose(self, point: Tensor, effort: int) -> Proposal:
-        (value, gradient, hessian), units = self.expand(point), self.units(point)
-        gradient = gradient * units
-        return newton_proposal(
-            value, point, gradient, hessian.in_units(units).newton_step(gradient), units
+        baseline_gradient = self._by_stratum(baseline_slope).flatten(1)
+        coef_gradient = (predictor_slope @ z).squeeze(1)
+        information = StratifiedInformation(
+            baselines=self._by_stratum(baseline_curvature),
+            cross=self._by_stratum(cross_curvature.transpose(1, 2) * z.mT.unsqueeze(1)),
+            coef=(z.mT * predictor_curvature) @ z,
         )
+        gradient = torch.cat([baseline_gradient, coef_gradient], 1)
+        return Expansion(self._weighted_sum(values.detach()), gradient, information)
+
+    def _centred(self) -> Tensor:
+        """[B, n, p]: z about each fit's centre."""
+        return self.rows.subjects.x - self.centre.unsqueeze(1)
+
+    def _row_variables(self, point: Tensor, z: Tensor) -> Tensor:
+        """[B, n, k + 1]: each row's own copy of its baseline's parameters, and z @ z_coef."""
+        k = len(self.to_family)
+        baselines, z_coef = point.split([self.n_strata * k, z.shape[2]], 1)
+        baselines = baselines.reshape(len(point), self.n_strata, k)
+        own = baselines.index_select(1, self.rows.subjects.stratum_codes)
+        return torch.cat([own, z @ z_coef.unsqueeze(2)], 2)
+
+    def _row_values(self, variables: Tensor) -> Tensor:
+        own, predictor = variables.split([len(self.to_family), 1], -1)
+        eta = link_sign(self.link) * predictor.squeeze(-1)
+        if self.rows.subjects.offset is not None:
+            eta = eta + self.rows.subjects.offset
+        baseline = self.family.from_unconstrained(own @ self.to_family.T)
+        return row_log_likelihood(linked(baseline, self.link, eta), self.rows)
+
+    def _weighted_sum(self, values: Tensor) -> Tensor:
+        """A row without weight may be impossible."""
+        return (self.weights * values.where(self.weights > 0, 0.0)).sum(1)
+
+    def _by_stratum(self, values: Tensor) -> Tensor:
+        """The sums [B, S, ...] of [B, ..., n]."""
+        sums = segment_sum(values, self.rows.subjects.stratum_codes, self.n_strata)
+        return sums.movedim(-1, 1)

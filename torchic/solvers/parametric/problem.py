@@ -5,8 +5,8 @@ model on the same covariates shows separation, and the families nested in this o
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cached_property
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -15,114 +15,143 @@ from torchic.distributions import Exponential, Lifetime, LogLogistic, Weibull
 from torchic.errors import listing
 from torchic.rows import Rows
 from torchic.solvers.parametric.checks import kinds_of_censoring
-from torchic.solvers.parametric.newton import LINK_CODES, NewtonProblem, absorbs_shifts
-from torchic.solvers.parametric.start import embedded, nested_families
-from torchic.solvers.problem import Problem
-from torchic.solvers.rescaling import Fit
-from torchic.solvers.solution import Solution, better
+from torchic.solvers.parametric.family import absorbs_shifts
+from torchic.solvers.parametric.family_problem import FamilyProblem, ParametricSolution
+from torchic.solvers.parametric.starts import embedded, nested_families
+from torchic.solvers.rescaling import Attempt
+from torchic.solvers.solution import better
 from torchic.solvers.standardise import Standardised
 
-__all__ = ["LINK_CODES", "ParametricProblem", "absorbs_shifts"]
+__all__ = ["ParametricProblem", "ParametricSolution", "separation_test"]
 
 
-class ParametricProblem(NewtonProblem):
-    def _prepare(self, rows: Rows, standard: Standardised) -> None:
-        super()._prepare(rows, standard)
-        vars(self).pop("witness", None)
+def separation_test(rows: Rows, n_strata: int, standard: Standardised) -> FamilyProblem:
+    """A concave problem with no maximum exactly where covariates separate the kinds of censoring.
+
+    A family that the link does not preserve cannot follow the mean subject off to infinity. Under
+    separation it stops at a finite coefficient that reflects its shape, not the data.
+    """
+    test = FamilyProblem(kinds_of_censoring(rows), n_strata, Exponential, "ph", standard)
+    test.recentres = False
+    return test
+
+
+class ParametricProblem(FamilyProblem):
+    def prepare(self, rows: Rows, standard: Standardised) -> None:
+        super().prepare(rows, standard)
+        vars(self).pop("separation_test", None)
 
     @cached_property
-    def witness(self) -> NewtonProblem:
-        """A problem with no maximum exactly where covariates separate the kinds of censoring.
+    def separation_test(self) -> FamilyProblem:
+        return separation_test(self.rows, self.n_strata, self.standard)
 
-        A family that the link does not preserve cannot follow the mean subject off to infinity.
-        Under separation it stops at a finite coefficient that reflects its shape, not the data.
-        """
-        rows = kinds_of_censoring(self.rows)
-        witness = NewtonProblem(rows, self.n_strata, Exponential, "ph", self.standard)
-        witness.recentres = False
-        return witness
+    @property
+    def absorbs_shifts(self) -> bool:
+        """Whether the model is the same about any centre."""
+        return absorbs_shifts(self.family, self.link)
 
-    def solve(self, weights: Tensor | None, start: Solution | None, backend: str) -> Solution:
+    # Separation.
+
+    def solve(
+        self, weights: Tensor | None, start: ParametricSolution | None, backend: str
+    ) -> ParametricSolution:
         solution = super().solve(weights, start, backend)
         if self.absorbs_shifts or len(self.transform) == 0:
             return solution
-        separated = ~self.witness.has_maximum(weights, backend)
-        return replace(solution, margin=solution.margin.masked_fill(separated, 0))
+        return solution.rejected(where=~self.separation_test.has_maximum(weights, backend))
 
-    def explain(self, solution: Solution) -> list[str]:
-        causes = super().explain(solution)
-        if len(self.transform) == 0:
-            return causes
-        evidence = self.witness.solve(None, None, "auto")
-        return causes if evidence.converged else self.witness.explain(evidence)
+    def explain(self, solution: ParametricSolution) -> list[str]:
+        if len(self.transform) > 0:
+            evidence = self.separation_test.solve(None, None, "auto")
+            if not evidence.converged:
+                return self.separation_test.explain(evidence)
+        return super().explain(solution)
 
-    def causes(self, solution: Solution, suspects: Sequence[str] = ()) -> list[str]:
+    def causes(self, solution: ParametricSolution, suspects: Sequence[str] = ()) -> list[str]:
         # As sigma or q runs to a limit, the information on the coefficients goes with it. Unless
-        # the witness fails too, they are not to blame.
+        # they separate the rows, they are not to blame.
         follows_baseline = self.link == "aft" or self.k > 2
-        if follows_baseline and self.witness.has_maximum(None, "auto"):
+        if follows_baseline and self.separation_test.has_maximum(None, "auto"):
             return [self.baseline_cause(solution)]
         return super().causes(solution, suspects)
 
-    def is_sure(self, solution: Solution) -> bool:
-        return super().is_sure(solution) and solution.details.unanimous
+    # Several maxima.
 
-    def may_do_better_alone(self, solution: Solution, b: int, weights: Tensor) -> bool:
-        several_maxima = self.k > 2 or self.rows.entry is not None
-        return several_maxima or super().may_do_better_alone(solution, b, weights)
+    def is_sure(self, solution: ParametricSolution) -> bool:
+        return super().is_sure(solution) and solution.is_unanimous
 
-    def retry(self, solution: Solution, backend: str) -> Fit:
-        fit = super().retry(solution, backend)
-        inner = nested_families(self.family)
-        if not inner:
-            return fit
-        problem = self.in_units(fit.problem.standard)
-        starts = torch.cat([problem._nested_start(family, backend) for family in inner])
-        found = problem.from_points(starts, backend)
-        if fit.causes and self.absorbs_shifts and fit.problem is not self:
-            found = found.rejected()  # the informative rows have no maximum; far ones can fake one
-        return Fit(problem, better(fit.solution, found), fit.causes)
+    def may_do_better_alone(self, solution: ParametricSolution, b: int, weights: Tensor) -> bool:
+        has_several_maxima = self.k > 2 or self.rows.entry is not None
+        return has_several_maxima or super().may_do_better_alone(solution, b, weights)
 
-    def _nested_start(self, family: type[Lifetime], backend: str) -> Tensor:
-        """[1, P]: the fit of a family that this one holds, as a point of this one."""
+    def retry(
+        self, solution: ParametricSolution, backend: str
+    ) -> Attempt[Self, ParametricSolution]:
+        """In other units, and then from the fit of each family that this one holds."""
+        rescaled = super().retry(solution, backend)
+        families = nested_families(self.family)
+        if not families:
+            return rescaled
+        problem = self.in_units(rescaled.problem.standard)
+        starts = torch.cat([problem.nested_start(family, backend) for family in families])
+        from_nested = problem.best_from(starts, backend)
+        if rescaled.causes and self.absorbs_shifts and rescaled.problem is not self:
+            # The informative rows have no maximum, and far ones can fake one.
+            from_nested = from_nested.rejected()
+        return Attempt(problem, better(rescaled.solution, from_nested), rescaled.causes)
+
+    def nested_start(self, family: type[Lifetime], backend: str) -> Tensor:
+        """[1, S k + p]: the fit of a family that this one holds, as a point of this one."""
         inner = ParametricProblem(self.rows, self.n_strata, family, self.link, self.standard)
-        solution = Problem.solve(inner, None, None, backend)
+        solution = inner.solve_own(backend)
         point = inner.in_units(self.standard).point_from(solution, inner.standard)
-        baselines, gamma = solution.details.hessian.split(point)
-        return torch.cat([embedded(baselines[0], family).reshape(1, -1), gamma], 1)
+        baselines, z_coef = solution.full_information.split(point)
+        return torch.cat([embedded(baselines[0], family).reshape(1, -1), z_coef], 1)
 
-    def _tail_start(self, rest: Fit, backend: str) -> Tensor:
-        """[1, P]: the fit to ``rest`` whose level is a line in log time, as in a far tail."""
-        straight = Weibull if self.link == "ph" else LogLogistic
-        near = rest.problem
-        line = NewtonProblem(near.rows, self.n_strata, straight, self.link, near.standard)
-        solution = line.attempt(None, None, backend)
-        shift = solution.gamma @ self.standard.origin_in(near.standard)
-        like = self.kernel_baselines(rest.solution)
-        baselines = line.anchors(solution).shifted(shift).met_by(self.family, like)
-        return torch.cat([baselines.reshape(1, -1), solution.gamma], 1)
+    # A mean subject far from the informative rows.
 
-    def off_centre(self, first: Fit, rest: Fit, backend: str) -> Fit:
-        """The family is that of the mean subject, so the centre is part of the model."""
-        informative = rest.problem.standard
-        home = self.in_units(informative.centred_at(self.standard.mean))
+    def fit_all_rows(
+        self,
+        failed: ParametricSolution,
+        informative: Attempt[Self, ParametricSolution],
+        backend: str,
+    ) -> Attempt[Self, ParametricSolution]:
+        """Unless the model absorbs shifts, its family is that of the mean subject. The centre is
+        then part of the model, and the fit is sought there from several starts."""
+        if self.absorbs_shifts:
+            return super().fit_all_rows(failed, informative, backend)
+        units = informative.problem.standard
+        home = self.in_units(units.centred_at(self.standard.mean))
         starts = [
             home.starts(),
-            home.point_from(first.solution, self.standard),
-            home.point_from(rest.solution, informative),
+            home.point_from(failed, self.standard),
+            home.point_from(informative.solution, units),
         ]
         if self.kernel_code is not None:
-            starts.append(home._tail_start(rest, backend))
-        solution = home.from_points(torch.cat(starts), backend)
-        if not rest.solution.converged:
-            return Fit(home, solution, rest.causes or rest.problem.causes(rest.solution))
-        distance = home.standard.origin_in(informative)
+            starts.append(home.tail_start(informative.problem, informative.solution, backend))
+        solution = home.best_from(torch.cat(starts), backend)
+
+        if not informative.solution.converged:
+            causes = informative.causes or informative.problem.causes(informative.solution)
+            return Attempt(home, solution, causes)
+        distance = home.standard.origin_in(units)
         if distance.norm() < 3:
-            return Fit(home, solution)
-        names = listing(informative.culprits(distance[:, None]), 10)
+            return Attempt(home, solution)
+        names = listing(units.columns_along(distance[:, None]), 10)
         cause = (
             f"the data cannot identify the {self.family.__name__} baseline at the mean of {names}, "
             "which lies far outside the rows that carry information (take logs of the covariate, "
             "or use link='aft' or a semi-parametric model)"
         )
-        return Fit(home, solution, [cause])
+        return Attempt(home, solution, [cause])
+
+    def tail_start(self, near: FamilyProblem, like: ParametricSolution, backend: str) -> Tensor:
+        """[1, S k + p]: from the fit to the rows of ``near`` whose level is a line in log time, as
+        any level is in a far tail. It has the q of ``like``."""
+        straight = Weibull if self.link == "ph" else LogLogistic
+        line = FamilyProblem(near.rows, self.n_strata, straight, self.link, near.standard)
+        solution = line.attempt(None, None, backend)
+        shift = solution.z_coef @ self.standard.origin_in(near.standard)
+        anchors = line.anchors(solution).shifted(shift)
+        baselines = anchors.met_by(self.family, like.baselines[0])
+        return torch.cat([baselines.reshape(1, -1), solution.z_coef], 1)

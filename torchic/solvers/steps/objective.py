@@ -12,7 +12,7 @@ from torch import Tensor
 from torchic.kernels.isotonic import batched_pava
 from torchic.kernels.links import Identity, Link
 from torchic.kernels.segments import segment_sum, shifted, take
-from torchic.solvers.hessian import largest, ridged_solve
+from torchic.solvers.linear_algebra import largest, ridged_solve
 from torchic.solvers.newton import Objective, Proposal
 from torchic.solvers.outcome import GAP_PER_WEIGHT
 from torchic.solvers.steps.laplacian import Laplacian

@@ -1,0 +1,362 @@
+"""One parametric family and link, maximised by Newton's method."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchic.distributions import Lifetime
+from torchic.distributions.log_gamma import LogGammaFamily
+from torchic.errors import DataError, listing
+from torchic.kernels.native import dense, kernels
+from torchic.rows import Rows
+from torchic.solvers.linear_algebra import least_eigenvalue
+from torchic.solvers.newton import maximise
+from torchic.solvers.outcome import CONVERGED, Outcome
+from torchic.solvers.parametric.anchors import Anchors
+from torchic.solvers.parametric.checks import check_identifiable
+from torchic.solvers.parametric.family import (
+    LINK_CODES,
+    held_as_logs,
+    kernel_code,
+    link_sign,
+    to_family,
+)
+from torchic.solvers.parametric.information import StratifiedInformation
+from torchic.solvers.parametric.objective import Expansion, ParametricObjective
+from torchic.solvers.parametric.starts import (
+    TimeScale,
+    built_in_starts,
+    candidate_starts,
+    thinned,
+)
+from torchic.solvers.problem import FLAT, INVERSE_FLOOR, Weighting
+from torchic.solvers.rescaling import RescalingProblem
+from torchic.solvers.results import BatchFit
+from torchic.solvers.solution import TIE, Solution, merit
+from torchic.solvers.standardise import Standardised
+
+# A little under the log of the largest float.
+LARGEST_LOG = 690.0
+
+
+class Estimate(NamedTuple):
+    """Where Newton's method ended, before it is judged."""
+
+    point: Tensor  # [B, S k + p]
+    information: StratifiedInformation
+    outcome: Outcome
+    is_unanimous: bool = True  # whether every start led here
+
+
+@dataclass(frozen=True)
+class ParametricSolution(Solution):
+    point: Tensor  # [B, S k + p]: each stratum's baseline in the solver's parameters, then z_coef
+    full_information: StratifiedInformation  # on all of those
+    is_unanimous: bool  # whether every start led here
+
+    @property
+    def baselines(self) -> Tensor:
+        """[B, S, k], in the solver's parameters."""
+        return self.full_information.split(self.point)[0]
+
+
+class FamilyProblem(RescalingProblem[ParametricSolution]):
+    """By the C++ kernel, or by the Newton driver. ``ParametricProblem`` adds second opinions."""
+
+    def __init__(
+        self,
+        rows: Rows,
+        n_strata: int,
+        family: type[Lifetime],
+        link: str,
+        standard: Standardised | None = None,
+    ) -> None:
+        self.family = family
+        self.link = link
+        self.k = len(family.arg_constraints)
+        if standard is None:
+            check_identifiable(rows, n_strata, self.k)
+        super().__init__(rows, n_strata, standard)
+        self.sign = link_sign(link)
+        self.time_scale = TimeScale.of(rows, link)
+        self.kernel_code = kernel_code(family)
+        self.to_family = to_family(family, rows.left)
+        self.plugin_units = rows.left.new_ones(self.k)  # set with a plugin's start
+        self.cells_per_row = (self.k + 2) * (100 if issubclass(family, LogGammaFamily) else 4)
+
+    def prepare(self, rows: Rows, standard: Standardised) -> None:
+        super().prepare(rows, standard)
+        self.z_rows = replace(rows, subjects=replace(rows.subjects, x=standard.z))
+
+    def is_native(self, backend: str) -> bool:
+        if backend == "native" and self.kernel_code is None:
+            raise ValueError(f"{self.family.__name__} has no C++ kernel; use backend='torch'.")
+        return super().is_native(backend) and self.kernel_code is not None
+
+    # The likelihood, on either back end.
+
+    def units(self, point: Tensor) -> Tensor:
+        """[B, S k + p]: what counts as a large change in each parameter, as in the kernel.
+
+        That is sigma for what lies on the scale of log time, and 1 for the rest.
+        """
+        baselines, z_coef = point.split([self.n_strata * self.k, self.standard.z.shape[1]], 1)
+        baseline_units = self.plugin_units.expand(len(point), self.n_strata, self.k)
+        coef_units = torch.ones_like(z_coef)
+        if self.kernel_code is not None and self.k > 1:
+            log_sigma = baselines.reshape(baseline_units.shape).narrow(2, 1, 1)
+            baseline_units = pad(log_sigma.exp(), (0, self.k - 1), value=1.0)
+            if self.link == "aft":
+                coef_units = coef_units * log_sigma.mean(1).exp()
+        return torch.cat([baseline_units.flatten(1), coef_units], 1)
+
+    def objective(self, rows: Rows, weights: Tensor | None, centre: Tensor) -> ParametricObjective:
+        """For ``rows`` with standardised covariates, and as many fits as ``centre`` has rows."""
+        if weights is None:
+            weights = rows.frequencies.expand(len(centre), -1)
+        return ParametricObjective(
+            self.family, self.link, self.to_family, rows, self.n_strata, weights, centre, self.units
+        )
+
+    def expand(self, point: Tensor, weighting: Weighting, backend: str) -> Expansion:
+        """The log-likelihood and its derivatives at points [B, S k + p]."""
+        weights, centre, _ = weighting
+        if not self.is_native(backend):
+            return self.objective(self.z_rows, weights, centre).expand(point)
+        estimate, gradient = self._run_kernel(self.z_rows, weights, centre, point, iterate=False)
+        return Expansion(estimate.outcome.log_likelihood, gradient, estimate.information)
+
+    def _maximise(
+        self, rows: Rows, weights: Tensor | None, centre: Tensor, start: Tensor, backend: str
+    ) -> Estimate:
+        if self.is_native(backend):
+            return self._run_kernel(rows, weights, centre, start, iterate=True)[0]
+        objective = self.objective(rows, weights, centre)
+        point, outcome = maximise(objective, start, objective.weights.sum(1))
+        return Estimate(point, objective.expand(point).information, outcome)
+
+    def _run_kernel(
+        self, rows: Rows, weights: Tensor | None, centre: Tensor, start: Tensor, iterate: bool
+    ) -> tuple[Estimate, Tensor]:
+        """Where it ends, which is ``start`` unless it is to ``iterate``, and the gradient there."""
+        offset = rows.subjects.offset
+        narrow = 1e-5 * min(self.time_scale.spread, 1)  # in log time: taken as an exact time
+        point, gradient, *blocks, table = kernels.fit_parametric(
+            dense(rows.left),
+            dense(rows.right),
+            dense(rows.entry),
+            dense(rows.subjects.strata),
+            self.n_strata,
+            dense(rows.subjects.x),
+            dense(centre),
+            None if offset is None else dense(self.sign * offset),
+            dense(weights),
+            self.kernel_code,
+            LINK_CODES[self.link],
+            narrow,
+            dense(start),
+            iterate,
+        )
+        return Estimate(point, StratifiedInformation(*blocks), Outcome.from_table(table)), gradient
+
+    # Starts.
+
+    def starts(self) -> Tensor:
+        """[c, S k + p], with the same baseline in every stratum and no covariate effect."""
+        if self.kernel_code is None:
+            return self._plugin_start()
+        baselines = built_in_starts(self.family, self.time_scale)
+        return self._without_effects(self.to_family.new_tensor(baselines))
+
+    def _without_effects(self, baselines: Tensor) -> Tensor:
+        return pad(baselines.repeat(1, self.n_strata), (0, self.standard.z.shape[1]))
+
+    def _plugin_start(self) -> Tensor:
+        """The best of many guesses. The scores there give its real parameters their units."""
+        sample = thinned(self.z_rows, 300)
+        candidates = candidate_starts(self.family, self.time_scale).to(self.to_family)
+        points = self._without_effects(candidates)
+        centre = points.new_zeros(len(points), self.standard.z.shape[1])
+        values = self.objective(sample, None, centre).value(points)
+        values = values.nan_to_num(-math.inf, neginf=-math.inf)
+        if values.max() == -math.inf:
+            name = self.family.__name__
+            raise DataError(f"{name} gives these rows no finite likelihood at any start.")
+        best = points[values.argmax()][None]
+        scores = self.objective(sample, None, centre[:1]).scores(best).baseline[0]
+        units = scores.square().mean(0).rsqrt().nan_to_num(1, 1)
+        self.plugin_units = units.masked_fill(held_as_logs(self.family, units.device), 1.0)
+        return best
+
+    # Fits.
+
+    def attempt(
+        self, weights: Tensor | None, start: ParametricSolution | None, backend: str
+    ) -> ParametricSolution:
+        if weights is None and start is None:
+            return self._judged(self._first_fit(backend), self.weighting(None), backend)
+        point = self.starts()[:1] if start is None else start.point
+        if weights is None:
+            return self.best_from(point, backend)
+        weighting = self.weighting(weights)
+        points = point.expand(len(weights), -1)
+        estimate = self._maximise(self.z_rows, weights, weighting.centre, points, backend)
+        return self._judged(estimate, weighting, backend)
+
+    def best_from(self, starts: Tensor, backend: str) -> ParametricSolution:
+        """The best fit with the rows' own weights, from ``starts`` [c, S k + p]."""
+        estimate = self._best_estimate(self.z_rows, starts, backend)
+        return self._judged(estimate, self.weighting(None), backend)
+
+    def _first_fit(self, backend: str) -> Estimate:
+        """With the rows' own weights. A pilot fit to some of many rows saves passes over all."""
+        starts = self.starts()
+        pilot_size = 10_000 if len(starts) == 1 else 1_500
+        if len(self.rows) > 5 * pilot_size:
+            pilot = self._best_estimate(thinned(self.z_rows, pilot_size), starts, backend)
+            if pilot.outcome.status == CONVERGED:
+                estimate = self._best_estimate(self.z_rows, pilot.point, backend)
+                if estimate.outcome.status == CONVERGED:
+                    return estimate
+        return self._best_estimate(self.z_rows, starts, backend)
+
+    def _best_estimate(self, rows: Rows, starts: Tensor, backend: str) -> Estimate:
+        weights = None if rows.weights is None else rows.weights.expand(len(starts), -1)
+        centre = starts.new_zeros(len(starts), rows.subjects.x.shape[1])
+        point, information, outcome, _ = self._maximise(rows, weights, centre, starts, backend)
+        merits = merit(outcome.log_likelihood, outcome.status == CONVERGED)
+        is_unanimous = len(starts) == 1 or bool(merits.max() - merits.min() < 10 * TIE)
+        place = int(merits.argmax())
+        best = slice(place, place + 1)
+        return Estimate(point[best], information.select(best), outcome.select(best), is_unanimous)
+
+    def _judged(self, estimate: Estimate, weighting: Weighting, backend: str) -> ParametricSolution:
+        solution = self._solution(estimate, weighting)
+        # On a curved ridge the Hessian is singular only at the top, a step past where it was taken.
+        is_doubtful = solution.converged & (solution.identifiability < 1e5)
+        if self.is_native(backend) and is_doubtful.any():
+            information = self.expand(estimate.point, weighting, backend).information
+            solution = self._solution(estimate._replace(information=information), weighting)
+        return solution
+
+    def _solution(self, estimate: Estimate, weighting: Weighting) -> ParametricSolution:
+        information = self._per_weight(estimate.information, estimate.point, weighting.total)
+        profiled = information.profiled(INVERSE_FLOOR)
+        least = least_eigenvalue(profiled).minimum(least_eigenvalue(information.baselines).amin(1))
+        baselines, z_coef = information.split(estimate.point)
+        identifiability = self.identifiability(least, weighting.total)
+        return ParametricSolution(
+            outcome=estimate.outcome,
+            z_coef=z_coef,
+            centre=weighting.centre,
+            information=profiled,
+            identifiability=identifiability.where(self._is_representable(baselines), 0.0),
+            point=estimate.point,
+            full_information=estimate.information,
+            is_unanimous=estimate.is_unanimous,
+        )
+
+    def _per_weight(
+        self, information: StratifiedInformation, point: Tensor, total_weight: Tensor
+    ) -> StratifiedInformation:
+        """Per unit of weight, and in ``units``."""
+        return information.in_units(self.units(point) * total_weight[:, None].rsqrt())
+
+    def _is_representable(self, baselines: Tensor) -> Tensor:
+        """[B], from [B, S, k]: a parameter that overflows is no estimate."""
+        logs = (baselines @ self.to_family.T) * held_as_logs(self.family, baselines.device)
+        return logs.abs().amax((1, 2)) < LARGEST_LOG
+
+    # What a second try in other units needs.
+
+    def row_values(self, solution: ParametricSolution) -> Tensor:
+        return self.objective(self.z_rows, None, solution.centre).row_values(solution.point)[0]
+
+    def anchors(self, solution: ParametricSolution) -> Anchors:
+        """Of a single PH or PO fit of a built-in family, at a time typical of the rows."""
+        return Anchors.of(self.family, self.link, solution.baselines[0], self.time_scale.centre)
+
+    def point_from(self, solution: ParametricSolution, source: Standardised) -> Tensor:
+        """[1, S k + p]: a single fit in ``source``, as nearly as these units and centre have it."""
+        baselines = solution.baselines[0]
+        shift = solution.z_coef @ self.standard.origin_in(source)
+        is_moved = self.kernel_code is not None and shift != 0
+        if is_moved and self.link == "aft":
+            baselines = torch.cat([baselines[:, :1] + shift, baselines[:, 1:]], 1)
+        elif is_moved:
+            baselines = self.anchors(solution).shifted(shift).met_by(self.family, baselines)
+        z_coef = solution.z_coef @ source.transform.T @ self.standard.inverse.T
+        return torch.cat([baselines.reshape(1, -1), z_coef], 1)
+
+    def moved(
+        self, solution: ParametricSolution, source: Standardised, backend: str
+    ) -> ParametricSolution:
+        point = self.point_from(solution, source)
+        information = self.expand(point, self.weighting(None), backend).information
+        return replace(solution, point=point, full_information=information)
+
+    def can_report(self, solution: ParametricSolution, informative: Standardised) -> bool:
+        is_in_reach = super().can_report(solution, informative)
+        return is_in_reach and bool(self._is_representable(solution.baselines))
+
+    # Results.
+
+    def baselines(self, solution: ParametricSolution) -> Tensor:
+        """[B, S, k]: the family's unconstrained parameters."""
+        return solution.baselines @ self.to_family.T
+
+    def batch(self, solution: ParametricSolution) -> BatchFit:
+        return BatchFit(**self.batch_fields(solution, baseline=self.baselines(solution)))
+
+    def covariance(self, solution: ParametricSolution) -> Tensor:
+        return self.to_parameters(self.to_parameters(self._solver_covariance(solution)).T)
+
+    def influence(self, solution: ParametricSolution) -> Tensor:
+        scores = self.objective(self.z_rows, None, solution.centre).scores(solution.point)
+        response = self.to_parameters(self._solver_covariance(solution))  # to each score
+        to_baselines, to_coef = response.split([self.n_strata * self.k, len(self.transform)])
+        to_baselines = to_baselines.view(self.n_strata, self.k, -1)
+        strata = self.rows.subjects.strata
+        influence = scores.coef[0] @ to_coef
+        for j in range(self.k):
+            own = to_baselines[0 if strata is None else strata, j]
+            influence += scores.baseline[0, :, j, None] * own
+        return influence
+
+    def to_parameters(self, points: Tensor) -> Tensor:
+        """[m, P]: from the solver's order and coordinates to the model's."""
+        baselines, z_coef = points.split([self.n_strata * self.k, len(self.transform)], -1)
+        baselines = baselines.reshape(len(points), self.n_strata, self.k) @ self.to_family.T
+        return torch.cat([z_coef @ self.transform.T, baselines.flatten(1)], -1)
+
+    def _solver_covariance(self, solution: ParametricSolution) -> Tensor:
+        total_weight = self.weighting(None).total
+        information = self._per_weight(solution.full_information, solution.point, total_weight)
+        inverse = information.inverse(solution.information[0], INVERSE_FLOOR)
+        units = self.units(solution.point)
+        return inverse * units * units.T / total_weight
+
+    def causes(self, solution: ParametricSolution, suspects: Sequence[str] = ()) -> list[str]:
+        causes = super().causes(solution, suspects)
+        if self._flat_strata(solution) or not causes:
+            causes.append(self.baseline_cause(solution))
+        return causes
+
+    def baseline_cause(self, solution: ParametricSolution) -> str:
+        labels = [self.rows.names.stratum(code) for code in self._flat_strata(solution)]
+        where = f" in the strata {listing(labels)}" if self.n_strata > 1 and labels else ""
+        return (
+            f"the data cannot identify the {self.family.__name__} baseline{where}: the likelihood "
+            "is flat in its parameters, or keeps rising toward a limit (try a simpler family)"
+        )
+
+    def _flat_strata(self, solution: ParametricSolution) -> list[int]:
+        total_weight = self.weighting(None).total
+        information = self._per_weight(solution.full_information, solution.point, total_weight)
+        is_flat = least_eigenvalue(information.baselines[0]) < FLAT
+        return is_flat.nonzero()[:, 0].tolist()
