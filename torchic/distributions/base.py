@@ -40,15 +40,15 @@ class Lifetime:
     """
 
     arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {}
-    _given: tuple[Tensor, ...] = ()  # the parameters given as tensors, which set the dtype
+    given_tensors: tuple[Tensor, ...] = ()  # the parameters given as tensors: they set the dtype
 
     def __init__(self, *values: Any, validate_args: bool = True, **named: Any) -> None:
         names = list(self.arg_constraints)
         bound = dict(zip(names, values, strict=False)) | named
         if len(values) + len(named) != len(names) or set(bound) != set(names):
             raise TypeError(f"{type(self).__name__} takes the parameters {', '.join(names)}.")
-        self._given = tuple(value for value in bound.values() if isinstance(value, Tensor))
-        dtype, device = working_type(*self._given)
+        self.given_tensors = tuple(value for value in bound.values() if isinstance(value, Tensor))
+        dtype, device = working_type(*self.given_tensors)
         for name, value in bound.items():
             own_type = dtype if isinstance(value, Tensor) else torch.float64
             own_device = device_for(own_type, device)
@@ -103,12 +103,12 @@ class Lifetime:
     def log_tails(self, t: Any) -> tuple[Tensor, Tensor]:
         """``log_cdf`` and ``log_survival`` at once."""
         own, (t,) = self._with(t)
-        early, late = t <= 0, t == math.inf
+        early = t <= 0
+        late = t == math.inf
         log_cdf, log_survival = own.log_tails_at(t.where(~(early | late), 1.0).log())
-        return (
-            log_cdf.where(~early, -math.inf).where(~late, 0.0),
-            log_survival.where(~early, 0.0).where(~late, -math.inf),
-        )
+        log_cdf = log_cdf.where(~early, -math.inf).where(~late, 0.0)
+        log_survival = log_survival.where(~early, 0.0).where(~late, -math.inf)
+        return log_cdf, log_survival
 
     def log_hazard(self, t: Any) -> Tensor:
         """The log of density over survival; at 0 and infinity, its value at the extreme floats."""
@@ -125,10 +125,8 @@ class Lifetime:
         """
         own, (left, right) = self._with(left, right)
         left, right = torch.broadcast_tensors(left, right)
-        ends = check_bounds(left.flatten(), right.flatten(), Names())
-        return own.log_probability_between(
-            ends[0].clamp(min=0).view_as(left), ends[1].view_as(left)
-        )
+        lower, upper = check_bounds(left.flatten(), right.flatten(), Names())
+        return own.log_probability_between(lower.clamp(min=0).view_as(left), upper.view_as(left))
 
     def icdf(self, q: Any) -> Tensor:
         """The time by which the event has probability ``q``."""
@@ -143,7 +141,7 @@ class Lifetime:
         self, sample_shape: Sequence[int] | int = (), *, generator: torch.Generator | None = None
     ) -> Tensor:
         """Draws of shape ``sample_shape + batch_shape``, by torch's or the given generator."""
-        dtype, device = working_type(*self._given)
+        dtype, device = working_type(*self.given_tensors)
         shape = (*np.atleast_1d(sample_shape).astype(int).tolist(), *self.batch_shape)
         uniform = torch.rand(shape, dtype=dtype, device=device, generator=generator)
         with torch.no_grad():
@@ -152,7 +150,7 @@ class Lifetime:
     @property
     def mean(self) -> Tensor:
         """By quadrature; infinite where the tail is too heavy."""
-        dtype, device = working_type(*self._given)
+        dtype, device = working_type(*self.given_tensors)
         wide_device = device_for(torch.float64, device)
         own = self.to(torch.float64, wide_device)
         q = torch.tensor([0.25, 0.5, 0.75], dtype=torch.float64, device=wide_device)
@@ -161,12 +159,15 @@ class Lifetime:
             quartiles = own.log_time_of(q.log(), torch.log1p(-q))
         return cast(integrate_mean(own.log_density_at, quartiles), dtype, device)
 
-    # The rest works on finite log times, in one dtype. Families override what they know better.
+    # The rest is for models and solvers. It checks nothing, and works on finite log times in one
+    # dtype. Families override what they know better.
 
     def log_density_at(self, log_t: Tensor) -> Tensor:
+        """log f(t): the density is that of T, not of log T."""
         return self.log_prob(self._expanded(log_t).exp())
 
     def log_tails_at(self, log_t: Tensor) -> tuple[Tensor, Tensor]:
+        """log F(t) and log S(t)."""
         log_t = self._expanded(log_t)
         with torch.no_grad():
             over = self.log_survival(log_t.exp()) == -math.inf
@@ -179,12 +180,15 @@ class Lifetime:
         return log_t.expand(torch.broadcast_shapes(log_t.shape, self.batch_shape))
 
     def level_at(self, link: Link, log_t: Tensor) -> Tensor:
+        """F(t) on the link's scale: the log cumulative hazard, or the log odds."""
         return link.level(*self.log_tails_at(log_t))
 
     def log_hazard_at(self, log_t: Tensor) -> Tensor:
         return self.log_density_at(log_t) - self.log_tails_at(log_t)[1]
 
     def log_time_of(self, log_cdf: Tensor, log_survival: Tensor) -> Tensor:
+        """The inverse of ``log_tails_at``."""
+
         def level_and_slope(log_t: Tensor) -> tuple[Tensor, Tensor]:
             level = self.level_at(HAZARDS, log_t)
             return level, (self.log_hazard_at(log_t) + log_t - level).exp()
@@ -196,58 +200,63 @@ class Lifetime:
         return 0.0
 
     def log_probability_between(self, left: Tensor, right: Tensor) -> Tensor:
-        """For 0 <= left <= right, of one shape."""
-        has_left, has_right, exact = left > 0, (right < math.inf) & (right > 0), left == right
+        """log(F(right) - F(left)), or log f(left) where the two are equal.
+
+        They have one shape, and 0 <= left <= right.
+        """
+        has_left = left > 0
+        has_right = (right < math.inf) & (right > 0)
         # A censored end stands at the row's other end, where nothing overflows that matters.
         low = left.where(has_left, right.where(has_right, 1.0))
         high = right.where(has_right, low)
-        spare = [1] * (len(self.batch_shape) - left.ndim)
-        log_cdf, log_survival = self.log_tails_at(
-            torch.stack([low, high]).view(2, *spare, *left.shape).log()
-        )
-        (cdf_low, cdf_high), (survival_low, survival_high) = log_cdf.unbind(), log_survival.unbind()
+        spare_axes = [1] * (len(self.batch_shape) - left.ndim)
+        ends = torch.stack([low, high]).view(2, *spare_axes, *left.shape)
+        log_cdf, log_survival = self.log_tails_at(ends.log())
+        cdf_low, cdf_high = log_cdf.unbind()
+        survival_low, survival_high = log_survival.unbind()
 
         # Subtract in whichever tail holds the interval.
-        early = has_right & (cdf_high < -math.log(2))
-        larger = torch.where(early, cdf_high, survival_low.where(has_left, 0.0))
-        smaller = torch.where(
-            early, cdf_low.where(has_left, -math.inf), survival_high.where(has_right, -math.inf)
-        )
-        possible = larger > -math.inf
-        drop = smaller - larger.where(possible, 0.0)
-        # Where too little is left of the difference, two-point Gauss-Legendre quadrature is exact.
+        is_early = has_right & (cdf_high < -math.log(2))
+        before = cdf_low.where(has_left, -math.inf)
+        beyond = survival_high.where(has_right, -math.inf)
+        larger = torch.where(is_early, cdf_high, survival_low.where(has_left, 0.0))
+        smaller = torch.where(is_early, before, beyond)
+        log_ratio = smaller - larger.where(larger > -math.inf, 0.0)
+
+        # Where too little would be left of the difference, integrate the density instead.
         tolerance = 1e-3 if left.dtype == torch.float64 else 5e-2
-        narrow = has_left & has_right & (high - low <= tolerance * low) & (drop > -tolerance)
-        narrow = narrow | (exact & has_left)
-        wide = larger + log1mexp(drop.where(~narrow, -1.0))
-        width = (high - low).where(narrow, 0.0)
+        is_narrow = has_right & (high - low <= tolerance * low) & (log_ratio > -tolerance)
+        is_narrow = has_left & (is_narrow | (left == right))
+        difference = larger + log1mexp(log_ratio.where(~is_narrow, -1.0))
+        integral = self._log_integral(low, high, is_narrow, survival_low > -math.inf)
+        return torch.where(is_narrow, integral, difference).where(right > 0, -math.inf)
+
+    def _log_integral(self, low: Tensor, high: Tensor, wanted: Tensor, is_alive: Tensor) -> Tensor:
+        """Of the density, where it is ``wanted``, by two-point Gauss-Legendre quadrature. That is
+        exact on a narrow interval; one without width has the density itself."""
+        width = (high - low).where(wanted, 0.0)
         nodes = torch.stack([low + width * (0.5 + side * 12**-0.5) for side in (-1, 1)])
-        log_nodes = nodes.log().where(narrow | (survival_low > -math.inf), _EARLY)
-        first, second = self.log_density_at(log_nodes).unbind()
-        usable = narrow & (first > -math.inf)
-        first, change = (
-            first.where(narrow, 0.0),
-            second.where(usable, 0.0) - first.where(usable, 0.0),
-        )
-        close = first + torch.log1p(change.expm1() / 2) + width.where(narrow & ~exact, 1.0).log()
-        return torch.where(narrow, close, wide).where(right > 0, -math.inf)
+        first, second = self.log_density_at(nodes.log().where(wanted | is_alive, _EARLY)).unbind()
+        has_density = wanted & (first > -math.inf)
+        change = second.where(has_density, 0.0) - first.where(has_density, 0.0)
+        log_mean = first.where(wanted, 0.0) + torch.log1p(change.expm1() / 2)
+        return log_mean + width.where(width > 0, 1.0).log()
 
     def _with(self, *values: Any) -> tuple[Self, list[Tensor]]:
         """This distribution and the values, in their common dtype and on their device."""
-        dtype, device = working_type(*self._given, *values)
+        dtype, device = working_type(*self.given_tensors, *values)
         tensors = [cast(as_tensor(value, "times"), dtype, device) for value in values]
         _refuse_outer_product(self.batch_shape, *(tensor.shape for tensor in tensors))
         return self.to(dtype, device), tensors
 
     def to(self, dtype: torch.dtype, device: torch.device) -> Self:
-        if all(
-            getattr(self, n).dtype == dtype and getattr(self, n).device == device
-            for n in self.arg_constraints
-        ):
+        """The same distribution, with its parameters in this dtype and on this device."""
+        parameters = {name: getattr(self, name) for name in self.arg_constraints}
+        if all(value.dtype == dtype and value.device == device for value in parameters.values()):
             return self
         other = copy.copy(self)
-        for name in self.arg_constraints:
-            setattr(other, name, cast(getattr(self, name), dtype, device))
+        for name, value in parameters.items():
+            setattr(other, name, cast(value, dtype, device))
         return other
 
 
@@ -255,12 +264,8 @@ def _refuse_outer_product(*shapes: torch.Size) -> None:
     if torch.compiler.is_exporting():  # comparing two sizes would fix a dynamic one
         return
     for column in shapes:
-        if (
-            len(column) == 2
-            and column[1] == 1
-            and column[0] > 1
-            and any(tuple(s) == (column[0],) for s in shapes)
-        ):
+        is_column = len(column) == 2 and column[1] == 1 and column[0] > 1
+        if is_column and any(tuple(shape) == (column[0],) for shape in shapes):
             n = column[0]
             raise DataError(
                 f"Shapes [{n}, 1] and [{n}] would broadcast to [{n}, {n}]. Squeeze the first; "

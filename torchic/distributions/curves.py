@@ -50,8 +50,7 @@ def mix(first: Tails, second: Tails, share: Tensor) -> Tails:
         empty = (top == -math.inf) | (share == 0) | (share == 1)
         top = top.where(~empty, 0.0)
         total = (1 - share) * (a - top).exp() + share * (b - top).exp()
-        return torch.where(
-            empty, torch.where(share == 1, b, a), top + total.where(~empty, 1.0).log()
-        )
+        blended = top + total.where(~empty, 1.0).log()
+        return torch.where(empty, torch.where(share == 1, b, a), blended)
 
     return blend(first[0], second[0]), blend(first[1], second[1])

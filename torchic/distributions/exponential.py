@@ -16,9 +16,9 @@ class Exponential(LinkFamily):
     arg_constraints: ClassVar = {"scale": constraints.positive}
     scale: Tensor
 
-    _link = HAZARDS
-    _kernel_code = 0
-    _from_kernel: ClassVar = [[1.0]]
+    own_link = HAZARDS
+    kernel_code = 0
+    from_kernel: ClassVar = [[1.0]]
 
     def _location_scale(self) -> tuple[Tensor, Tensor]:
         return self.scale.log(), torch.ones_like(self.scale)

@@ -15,8 +15,8 @@ class Gamma(LogGammaFamily):
     shape: Tensor
     scale: Tensor
 
-    _kernel_code = 2
-    _from_kernel: ClassVar = [[0.0, -2.0], [1.0, 2.0]]
+    kernel_code = 2
+    from_kernel: ClassVar = [[0.0, -2.0], [1.0, 2.0]]
 
     def _location_scale(self) -> tuple[Tensor, Tensor]:
         return self.scale.log() + self.shape.log(), self._skew()

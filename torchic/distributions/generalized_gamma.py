@@ -23,8 +23,8 @@ class GeneralizedGamma(LogGammaFamily):
     sigma: Tensor
     q: Tensor
 
-    _kernel_code = 5
-    _from_kernel: ClassVar = [[1.0, 0.0, 0.0], [0.0, 1.0, 0.0], [0.0, 0.0, 1.0]]
+    kernel_code = 5
+    from_kernel: ClassVar = [[1.0, 0.0, 0.0], [0.0, 1.0, 0.0], [0.0, 0.0, 1.0]]
 
     def _location_scale(self) -> tuple[Tensor, Tensor]:
         return self.mu, self.sigma

@@ -14,7 +14,9 @@ from torchic.kernels.links import LINKS, Link
 class _Regression(Lifetime):
     def __init__(self, baseline: Lifetime, eta: Tensor) -> None:
         """The two share a dtype and a device."""
-        self.baseline, self.eta, self._given = baseline, eta, (eta,)
+        self.baseline = baseline
+        self.eta = eta
+        self.given_tensors = (eta,)
 
     @property
     def batch_shape(self) -> torch.Size:
@@ -52,7 +54,8 @@ class Proportional(_Regression):
 
     def __init__(self, baseline: Lifetime, eta: Tensor, link: Link) -> None:
         super().__init__(baseline, eta)
-        self.link, self.shift = link, link.sign * eta
+        self.link = link
+        self.shift = link.sign * eta
 
     def to(self, dtype: torch.dtype, device: torch.device) -> Self:
         return type(self)(self.baseline.to(dtype, device), cast(self.eta, dtype, device), self.link)
@@ -70,9 +73,8 @@ class Proportional(_Regression):
     def _hazard_and_survival(self, log_t: Tensor) -> tuple[Tensor, Tensor]:
         level = self.baseline.level_at(self.link, log_t)
         log_ratio = self.link.log_hazard_ratio(level, self.shift)
-        return self.baseline.log_hazard_at(log_t) + log_ratio, self.link.log_survival(
-            level + self.shift
-        )
+        log_hazard = self.baseline.log_hazard_at(log_t) + log_ratio
+        return log_hazard, self.link.log_survival(level + self.shift)
 
     def log_time_of(self, log_cdf: Tensor, log_survival: Tensor) -> Tensor:
         level = self.link.level(log_cdf, log_survival) - self.shift
@@ -80,4 +82,5 @@ class Proportional(_Regression):
 
 
 def linked(baseline: Lifetime, link: str, eta: Tensor) -> Lifetime:
+    """The distributions of subjects with the predictor ``eta``, under "ph", "po" or "aft"."""
     return Accelerated(baseline, eta) if link == "aft" else Proportional(baseline, eta, LINKS[link])

@@ -9,10 +9,12 @@ from torchic.kernels.links import Link
 
 
 class LogLocationScale(Lifetime):
-    # The family's number in csrc/family.h, and the matrix that takes the kernel's parameters, the
+    """A subclass gives mu and sigma, and the log-density and the two log tails of W."""
+
+    # The family's number in the C++ kernel, and the matrix that takes the kernel's parameters, the
     # first k of (mu, log sigma, q), to the family's unconstrained ones.
-    _kernel_code: ClassVar[int]
-    _from_kernel: ClassVar[list[list[float]]]
+    kernel_code: ClassVar[int]
+    from_kernel: ClassVar[list[list[float]]]
 
     def _location_scale(self) -> tuple[Tensor, Tensor]:
         raise NotImplementedError
@@ -41,25 +43,23 @@ class LogLocationScale(Lifetime):
 class LinkFamily(LogLocationScale):
     """W has a link's G as its distribution function, so everything has a closed form."""
 
-    _link: ClassVar[Link]
+    own_link: ClassVar[Link]
 
     def _standard_tails(self, w: Tensor) -> tuple[Tensor, Tensor]:
-        return self._link.tails(w)
+        return self.own_link.tails(w)
 
     def _standard_density(self, w: Tensor) -> Tensor:
-        return self._link.log_hazard(w) + self._link.log_survival(w)
+        return self.own_link.log_hazard(w) + self.own_link.log_survival(w)
 
     def level_at(self, link: Link, log_t: Tensor) -> Tensor:
-        return (
-            self._standardise(log_t)
-            if link.code == self._link.code
-            else super().level_at(link, log_t)
-        )
+        if link.code == self.own_link.code:
+            return self._standardise(log_t)
+        return super().level_at(link, log_t)
 
     def log_hazard_at(self, log_t: Tensor) -> Tensor:
         sigma = self._location_scale()[1]
-        return self._link.log_hazard(self._standardise(log_t)) - sigma.log() - log_t
+        return self.own_link.log_hazard(self._standardise(log_t)) - sigma.log() - log_t
 
     def log_time_of(self, log_cdf: Tensor, log_survival: Tensor) -> Tensor:
         mu, sigma = self._location_scale()
-        return mu + sigma * self._link.level(log_cdf, log_survival)
+        return mu + sigma * self.own_link.level(log_cdf, log_survival)

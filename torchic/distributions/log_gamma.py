@@ -2,7 +2,7 @@
 
 torch's incomplete gamma function has no derivative in its shape and no log form. Here a tail is the
 density times a series or a quadrature of fixed length, which autograd differentiates to any order.
-torchic/csrc/log_gamma.h holds the same formulas for the kernels.
+The C++ kernel has the same formulas, in its log_gamma.h.
 """
 
 import math
@@ -32,7 +32,8 @@ def both_tails(log_tail: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
 def exp_remainder(z: Tensor) -> Tensor:
     """(exp(z) - 1 - z) / z^2."""
     small = z.abs() < 0.3
-    near, far = z.where(small, 0.0), z.where(~small, 1.0)
+    near = z.where(small, 0.0)
+    far = z.where(~small, 1.0)
     series: Tensor | float = 0.0
     for coefficient in _TAYLOR:
         series = series * near + coefficient
@@ -45,13 +46,15 @@ def stirling_error(q: Tensor) -> Tensor:
     k = 1 / (q * q).where(recur, 1.0)
     ladder = k.unsqueeze(-1) + torch.arange(10, device=q.device)
     steps = ((ladder + 0.5) * torch.log1p(1 / ladder) - 1).sum(-1)
-    inverse, series = torch.where(recur, 1 / (k + 10), q * q), torch.zeros_like(q)
+    inverse = torch.where(recur, 1 / (k + 10), q * q)
+    series = torch.zeros_like(q)
     for coefficient in _STIRLING:
         series = series * inverse * inverse + coefficient
     return steps.where(recur, 0.0) + series * inverse
 
 
 def log_density(w: Tensor, q: Tensor) -> Tensor:
+    """Of W: k (q w - exp(q w)) and a constant, in a form that never divides by q."""
     vanishes = q * w > 0.9 * log_largest(w.dtype)
     w = w.where(~vanishes, 0.0)
     value = -w * w * exp_remainder(q * w) - stirling_error(q) - LOG_ROOT_TWO_PI
@@ -64,20 +67,25 @@ def _series(z: Tensor, q: Tensor) -> Tensor:
     return (n * z - torch.log1p(n * q * q).cumsum(0)).exp().sum(0) * q.abs()
 
 
+def _end_of_integral(rate: Tensor, growth: Tensor, bend: Tensor) -> Tensor:
+    """Where the exponent below is -_DEPTH: by Newton's method, from its root without the bend."""
+    end = 2 * _DEPTH / (rate + (rate * rate + 2 * _DEPTH * growth).sqrt())
+    for _ in range(5):
+        remainder = exp_remainder(bend * end)
+        excess = end * (rate + growth * end * remainder) - _DEPTH
+        slope = rate + growth * end * (1 + bend * end * remainder)
+        end = end - excess / slope
+    return end
+
+
 def _integral(rate: Tensor, growth: Tensor, bend: Tensor) -> Tensor:
     """Tail over density: exp(-rate s - growth s^2 exp_remainder(bend s)), integrated over s."""
-    a, b, c = rate.detach(), growth.detach(), bend.detach()
-    end = 2 * _DEPTH / (a + (a * a + 2 * _DEPTH * b).sqrt())
-    for _ in range(5):
-        remainder = exp_remainder(c * end)
-        excess = end * (a + b * end * remainder) - _DEPTH
-        end = end - excess / (a + b * end * (1 + c * end * remainder))
+    end = _end_of_integral(rate.detach(), growth.detach(), bend.detach())
     rule = torch.tensor(_RULE, dtype=rate.dtype, device=CPU).to(rate.device)
     nodes, weights = rule.unsqueeze(-1).unbind()
     s = end * (nodes + 1) / 2
-    return (
-        (torch.exp(-s * (rate + growth * s * exp_remainder(bend * s))) * weights).sum(0) * end / 2
-    )
+    exponent = -s * (rate + growth * s * exp_remainder(bend * s))
+    return (exponent.exp() * weights).sum(0) * end / 2
 
 
 def _log_ratio(w: Tensor, q: Tensor) -> tuple[Tensor, Tensor]:
@@ -91,9 +99,8 @@ def _log_ratio(w: Tensor, q: Tensor) -> tuple[Tensor, Tensor]:
     small = growth < torch.where(z < 0, 8, 2) * q * q
     side = torch.where(w < 0, -1, 1)
     rate = side * w * (1 + z * exp_remainder(z))
-    integral = _integral(
-        rate.where(~small, 1.0), growth.where(~small, 0.0), (side * q).where(~small, 0.0)
-    )
+    bend = (side * q).where(~small, 0.0)
+    integral = _integral(rate.where(~small, 1.0), growth.where(~small, 0.0), bend)
     ratio = torch.where(small, _series(z.where(small, 0.0), q), integral)
     return ratio.log() - beyond, torch.where(small, q < 0, w >= 0)
 
@@ -122,6 +129,7 @@ class LogGammaFamily(LogLocationScale):
     def log_hazard_at(self, log_t: Tensor) -> Tensor:
         """In the upper tail the ratio is the hazard itself, which a subtraction would lose."""
         w = self._standardise(log_t)
-        (ratio, upper), density = self._ratio(w), self._standard_density(w)
+        ratio, upper = self._ratio(w)
+        density = self._standard_density(w)
         early = density - log1mexp((density + ratio).where(~upper, -1.0))
         return torch.where(upper, -ratio, early) - self._location_scale()[1].log() - log_t

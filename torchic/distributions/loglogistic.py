@@ -16,9 +16,9 @@ class LogLogistic(LinkFamily):
     scale: Tensor
     shape: Tensor
 
-    _link = ODDS
-    _kernel_code = 4
-    _from_kernel: ClassVar = [[1.0, 0.0], [0.0, -1.0]]
+    own_link = ODDS
+    kernel_code = 4
+    from_kernel: ClassVar = [[1.0, 0.0], [0.0, -1.0]]
 
     def _location_scale(self) -> tuple[Tensor, Tensor]:
         return self.scale.log(), self.shape.reciprocal()

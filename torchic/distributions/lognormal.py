@@ -18,8 +18,8 @@ class LogNormal(LogLocationScale):
     mu: Tensor
     sigma: Tensor
 
-    _kernel_code = 3
-    _from_kernel: ClassVar = [[1.0, 0.0], [0.0, 1.0]]
+    kernel_code = 3
+    from_kernel: ClassVar = [[1.0, 0.0], [0.0, 1.0]]
 
     def _location_scale(self) -> tuple[Tensor, Tensor]:
         return self.mu, self.sigma
@@ -29,13 +29,13 @@ class LogNormal(LogLocationScale):
 
     def _standard_tails(self, w: Tensor) -> tuple[Tensor, Tensor]:
         # torch.special.log_ndtr has the right value, but far out its derivative cancels to noise.
-        upper = w >= 0
-        z = torch.where(upper, w, -w)
-        far = z > 8
-        plain = (0.5 * torch.erfc(z.where(~far, 0.0) / math.sqrt(2))).log()
-        fraction = z = z.where(far, 8.0)
-        for k in range(16, 0, -1):  # Laplace's continued fraction for the hazard
-            fraction = z + k / fraction
-        return both_tails(
-            torch.where(far, self._standard_density(z) - fraction.log(), plain), upper
-        )
+        is_upper = w >= 0
+        z = torch.where(is_upper, w, -w)
+        is_far = z > 8
+        near_tail = (0.5 * torch.erfc(z.where(~is_far, 0.0) / math.sqrt(2))).log()
+        z = z.where(is_far, 8.0)
+        hazard = z
+        for k in range(16, 0, -1):  # Laplace's continued fraction
+            hazard = z + k / hazard
+        far_tail = self._standard_density(z) - hazard.log()
+        return both_tails(torch.where(is_far, far_tail, near_tail), is_upper)

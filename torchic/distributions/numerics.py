@@ -20,21 +20,26 @@ def invert_level(
     short step proves nothing: one that fails to halve the miss is followed by a bisection. The
     gradient is the implicit function's, and the result is infinite where no float time gets there.
     """
-    edge, eps = log_largest(target.dtype), torch.finfo(target.dtype).eps
+    edge = log_largest(target.dtype)
+    eps = torch.finfo(target.dtype).eps
     with torch.no_grad():
         log_t = torch.zeros_like(target) + start
-        low, high = torch.full_like(log_t, -edge), torch.full_like(log_t, edge)
+        low = torch.full_like(log_t, -edge)
+        high = torch.full_like(log_t, edge)
         allowed = torch.full_like(log_t, math.inf)
         for _ in range(200):
             level, slope = level_and_slope(log_t)
-            low, high = log_t.where(level < target, low), high.where(level < target, log_t)
+            low = log_t.where(level < target, low)
+            high = high.where(level < target, log_t)
             newton = log_t - (level - target) / slope
-            miss, tolerance = (level - target).abs(), 16 * eps * (1 + log_t.abs())
+            miss = (level - target).abs()
+            tolerance = 16 * eps * (1 + log_t.abs())
             close = miss < eps**0.5 * (1 + target.abs())
             useful = (newton >= low) & (newton <= high) & slope.isfinite()
             useful = useful & (close | (miss <= allowed))
             allowed = (miss / 2).where(useful, math.inf)
-            previous, log_t = log_t, newton.where(useful, (low + high) / 2)
+            previous = log_t
+            log_t = newton.where(useful, (low + high) / 2)
             moving = (log_t - previous).abs().where(close, high - low) > tolerance
             if not torch.func.debug_unwrap(moving).any():  # under vmap, in any member of the batch
                 break
@@ -57,13 +62,11 @@ def integrate_mean(log_density: Callable[[Tensor], Tensor], quartiles: Tensor) -
     """
     low, median, high = quartiles.clamp(min=-log_largest(quartiles.dtype))
     # Where the lower quartile underflows, the search must still reach up from the smallest time.
-    step, centre, spread = 0.05, median, high - low + (quartiles[0] == -math.inf) * median.abs()
-    u = (
-        torch.arange(-220, 340, dtype=centre.dtype, device=centre.device).view(
-            -1, *[1] * centre.ndim
-        )
-        * step
-    )
+    spread = high - low + (quartiles[0] == -math.inf) * median.abs()
+    centre = median
+    step = 0.05
+    u = step * torch.arange(-220, 340, dtype=centre.dtype, device=centre.device)
+    u = u.view(-1, *[1] * centre.ndim)
 
     def log_terms(log_t: Tensor) -> Tensor:
         # A family's own formula may give anything where t overflows or underflows.

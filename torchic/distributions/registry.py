@@ -34,11 +34,9 @@ def register_distribution(name: str, family: type[Lifetime] | None = None) -> An
     rules = family.arg_constraints.values()
     if not rules or any(rule not in (constraints.positive, constraints.real) for rule in rules):
         raise TypeError("arg_constraints must map each parameter to constraints.positive or .real.")
-    for public, private in (("log_prob", "log_density_at"), ("log_survival", "log_tails_at")):
-        if all(
-            getattr(family, method) is getattr(Lifetime, method) for method in (public, private)
-        ):
-            raise TypeError(f"{family.__name__} must define {public}.")
+    for either in (("log_prob", "log_density_at"), ("log_survival", "log_tails_at")):
+        if all(getattr(family, method) is getattr(Lifetime, method) for method in either):
+            raise TypeError(f"{family.__name__} must define {either[0]}.")
     _families[name] = family
     return family
 

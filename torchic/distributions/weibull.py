@@ -20,9 +20,9 @@ class Weibull(LinkFamily):
     scale: Tensor
     shape: Tensor
 
-    _link = HAZARDS
-    _kernel_code = 1
-    _from_kernel: ClassVar = [[1.0, 0.0], [0.0, -1.0]]
+    own_link = HAZARDS
+    kernel_code = 1
+    from_kernel: ClassVar = [[1.0, 0.0], [0.0, -1.0]]
 
     def _location_scale(self) -> tuple[Tensor, Tensor]:
         return self.scale.log(), 1 / self.shape

@@ -11,7 +11,7 @@ from torchic.inference import delta
 from torchic.inference.bootstrap import Bootstrap, Plan
 from torchic.inference.resampling import Resampler
 from torchic.inference.step_limits import Replicates, crossing_limits, step_limits
-from torchic.models import BatchFit, Parametric
+from torchic.models import BatchFit, SmoothModel
 from torchic.models.semiparametric import StepModel
 from torchic.rows import Subjects
 
@@ -21,7 +21,7 @@ DEFAULT_PLAN = Plan(n_samples=200, seed=0, method="resample")
 
 def survival_limits(fit: Fit, subjects: Subjects, times: Tensor) -> tuple[Tensor, Tensor]:
     """The lower and upper limits [n, T] of S at ``times`` [T]."""
-    if isinstance(fit.model, Parametric):
+    if isinstance(fit.model, SmoothModel):
         return delta.survival_limits(fit.model, fit.covariance, subjects, times[None], fit.z)
     replicates = None
     if fit.bootstrap is not None:  # its curves are not stored; its seed draws them again
@@ -42,7 +42,7 @@ def step_curve_limits(
 
 def percentile_limits(fit: Fit, subjects: Subjects, p: float) -> tuple[Tensor, Tensor]:
     """The lower and upper limits [n] of the time at which S falls to ``p``."""
-    if isinstance(fit.model, Parametric):
+    if isinstance(fit.model, SmoothModel):
         return delta.quantile_limits(fit.model, fit.covariance, subjects, 1 - p, fit.z)
     return crossing_limits(partial(survival_limits, fit, subjects), fit.rows, len(subjects), p)
 

@@ -15,7 +15,7 @@ from torchic.frames.curves import as_times, curve_frame
 from torchic.frames.reading import Table
 from torchic.frames.record import Fit
 from torchic.inference import delta
-from torchic.models import Parametric
+from torchic.models import SmoothModel
 from torchic.rows import Subjects
 
 MEANS_AT_ONCE = 2000  # each takes a quadrature
@@ -107,7 +107,7 @@ def hazard_ratio(fit: Fit, numerator: Any, denominator: Any, times: Any) -> pd.D
     return curve_frame(ratios, grid.numpy(), names).rename_axis("time")
 
 
-def _smooth(fit: Fit) -> Parametric:
-    if not isinstance(fit.model, Parametric):
+def _smooth(fit: Fit) -> SmoothModel:
+    if not isinstance(fit.model, SmoothModel):
         raise DataError("A step baseline has no hazard and no mean; a parametric one has both.")
     return fit.model

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchic.inference.leverage import sandwich_accuracy
 from torchic.kernels.links import HAZARDS
 from torchic.kernels.native import total
-from torchic.models import PairwiseCox, Parametric, SurvivalModel
+from torchic.models import PairwiseCox, SmoothModel, SurvivalModel
 from torchic.models.semiparametric import StepModel
 from torchic.rows import Rows
 from torchic.solvers.steps.problem import StepProblem
@@ -69,7 +69,7 @@ def _step_overfit(model: StepModel, rows: Rows) -> float:
     return levels / entropy * min(0.8, 0.62 * events / entropy)
 
 
-def _parametric_overfit(model: Parametric, rows: Rows) -> float:
+def _parametric_overfit(model: SmoothModel, rows: Rows) -> float:
     """0.55 K / E, for K baseline parameters and E events, or E survivors if those are fewer."""
     events = float(total(rows.frequencies * rows.right.isfinite()))
     survivors = float(total(rows.frequencies * (rows.left > 0)))
@@ -85,7 +85,7 @@ def small_strata(model: SurvivalModel, rows: Rows, errors: Tensor, robust: bool)
     if model.n_strata == 1:
         return None
     weights = rows.frequencies
-    if isinstance(model, Parametric):
+    if isinstance(model, SmoothModel):
         overfit = _parametric_overfit(model, rows)
     elif isinstance(model, StepModel) and model.n_features > 0:
         overfit = _step_overfit(model, rows)
@@ -98,11 +98,11 @@ def small_strata(model: SurvivalModel, rows: Rows, errors: Tensor, robust: bool)
     z_scores = (model.coef.detach() / errors).abs().nan_to_num(0, 0).tolist()
     bias = overfit * max(z_scores, default=0.0)
     spread = 1 / math.sqrt(1 - overfit)
-    if isinstance(model, Parametric) and model.baseline.shape[1] == 1:
+    if isinstance(model, SmoothModel) and model.baseline.shape[1] == 1:
         # Without a shape to overfit, the bias comes from rows that are censored on one side.
         one_sided = (rows.left <= 0) | rows.right.isinf()
         bias *= float(total(weights * one_sided) / total(weights))
-    elif isinstance(model, Parametric):
+    elif isinstance(model, SmoothModel):
         spread = 1 / (1 - overfit)
         if model.link == "aft":  # overfitted shapes do not stretch effects on the time scale
             bias = 0.0
@@ -121,7 +121,7 @@ def small_strata(model: SurvivalModel, rows: Rows, errors: Tensor, robust: bool)
 def few_clusters(model: SurvivalModel, rows: Rows) -> str | None:
     """The sandwich and the bootstrap both take their spread from the clusters, or without any from
     the rows. What counts is how many of those inform each parameter."""
-    n_baseline = model.baseline.numel() if isinstance(model, Parametric) else 0
+    n_baseline = model.layout.size - model.n_features if isinstance(model, SmoothModel) else 0
     accuracy = sandwich_accuracy(rows, own_baselines=n_baseline > 0)
     pairs = zip(accuracy.kept.tolist(), accuracy.freedom.tolist(), strict=True)
     worst = min(coverage(spread=kept**-0.5, freedom=freedom) for kept, freedom in pairs)

@@ -11,7 +11,7 @@ from torchic import limits
 from torchic.distributions.curves import mix
 from torchic.errors import warn
 from torchic.kernels.turnbull import CLOSED
-from torchic.models import Parametric, SurvivalModel
+from torchic.models import SmoothModel, SurvivalModel
 from torchic.rows import Rows
 
 
@@ -23,7 +23,7 @@ def conditional_quantiles(
     Both tails are carried as logs, so an interval keeps its shape however far out it lies. A step
     baseline's mass is spread evenly over its Turnbull interval.
     """
-    smooth = isinstance(model, Parametric)
+    smooth = isinstance(model, SmoothModel)
     curves = model.curves(rows.subjects, "upper" if smooth else "linear", parameters)
     left, right = rows.left[:, None], rows.right[:, None]
     below, above = curves.end_tails(left, right)

@@ -1,8 +1,9 @@
-"""Likelihood-ratio limits for coefficients, by refits with one of them held in the offset."""
+"""Likelihood-ratio limits for coefficients, by refits in which one of them is held."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 
 import torch
 from scipy.optimize import brentq
@@ -12,13 +13,17 @@ from tqdm.auto import tqdm
 from torchic.errors import warn
 from torchic.models import Parametric, SurvivalModel
 from torchic.rows import Rows, Subjects
-from torchic.solvers.outcome import STALLED
+from torchic.solvers.outcome import STALLED, Outcome
 from torchic.solvers.parametric.checks import kinds_of_censoring
+from torchic.solvers.smooth.problem import SmoothProblem
 
 # The search for a limit doubles its step this often before it takes the limit to be infinite.
 DOUBLINGS = 8
 # A fit that is this much below its maximum has missed it.
 MISSED = 1e-3
+
+# The fit in which coefficient j has a given value.
+Refit = Callable[[int, float], Outcome]
 
 
 class _NoRefit(Exception):
@@ -32,19 +37,20 @@ def profile_limits(model: SurvivalModel, rows: Rows, z: float) -> Tensor:
     A limit is infinite where the deviance never gets there, and NaN where a refit fails.
     """
     limits = rows.left.new_empty(model.n_features, 2)
-    witness = _separation_witness(model, rows)
+    refit = _refits(model, rows)
+    concave = _concave_stand_in(model, rows)
     for j in tqdm(range(model.n_features), desc="Profiles", delay=2, leave=False):
         for side, direction in enumerate((-1.0, 1.0)):
-            if witness is not None and math.isinf(_limit(*witness, j, direction, z)):
+            if concave and math.isinf(_limit(*concave, _refits(*concave), j, direction, z)):
                 limits[j, side] = direction * math.inf
             else:
-                limits[j, side] = _limit(model, rows, j, direction, z)
+                limits[j, side] = _limit(model, rows, refit, j, direction, z)
     if limits.isnan().any():
         warn("Some refits of the profile likelihood found no maximum; those limits are NaN.")
     return limits
 
 
-def _separation_witness(model: SurvivalModel, rows: Rows) -> tuple[SurvivalModel, Rows] | None:
+def _concave_stand_in(model: SurvivalModel, rows: Rows) -> tuple[SurvivalModel, Rows] | None:
     """Under separation, a family that its link does not preserve has a profile that falls again,
     for its shape's sake and not the data's. The exponential fit to the kinds of censoring does not.
     """
@@ -53,17 +59,26 @@ def _separation_witness(model: SurvivalModel, rows: Rows) -> tuple[SurvivalModel
     if model.convergence.converged or model.n_features == 0:
         return None
     link = "ph" if model.link == "ph" else "aft"  # which has the sign of the odds of survival
-    witness = Parametric(model.n_features, "exponential", link, model.n_strata)
+    stand_in = Parametric(model.n_features, "exponential", link, model.n_strata)
     kinds = kinds_of_censoring(rows)
-    problem = witness.problem(kinds)
+    problem = stand_in.problem(kinds)
     solution = problem.solve(None, None, "auto")
-    witness.coef.copy_(problem.coefficients(solution)[0][0])
-    witness.covariance = problem.covariance(solution)
-    witness.log_likelihood = float(solution.outcome.log_likelihood)
-    return witness, kinds
+    stand_in.coef.copy_(problem.coefficients(solution)[0][0])
+    stand_in.covariance = problem.covariance(solution)
+    stand_in.log_likelihood = float(solution.outcome.log_likelihood)
+    return stand_in, kinds
 
 
-def _limit(model: SurvivalModel, rows: Rows, j: int, direction: float, z: float) -> float:
+def _refits(model: SurvivalModel, rows: Rows) -> Refit:
+    problem = model.problem(rows)
+    if isinstance(problem, SmoothProblem):
+        return problem.profile
+    return partial(_held_in_offset, model, rows)
+
+
+def _limit(
+    model: SurvivalModel, rows: Rows, refit: Refit, j: int, direction: float, z: float
+) -> float:
     assert model.covariance is not None and model.log_likelihood is not None
     estimate, maximum = float(model.coef[j]), model.log_likelihood
 
@@ -72,7 +87,11 @@ def _limit(model: SurvivalModel, rows: Rows, j: int, direction: float, z: float)
         """The root of the deviance, which is nearly linear in the distance, less z."""
         if distance == 0:
             return -z
-        deviance = 2 * (maximum - _held(model, rows, j, estimate + direction * distance))
+        outcome = refit(j, estimate + direction * distance)
+        # A stalled fit's own estimate of what is left to gain says whether its value will do.
+        if outcome.status == STALLED and not outcome.gap < MISSED:
+            raise _NoRefit
+        deviance = 2 * (maximum - float(outcome.log_likelihood))
         if deviance < -MISSED and model.convergence is not None and model.convergence.converged:
             raise _NoRefit
         return math.sqrt(max(deviance, 0.0)) - z
@@ -93,8 +112,7 @@ def _limit(model: SurvivalModel, rows: Rows, j: int, direction: float, z: float)
     return direction * math.inf
 
 
-def _held(model: SurvivalModel, rows: Rows, j: int, value: float) -> float:
-    """The highest log-likelihood at which coefficient ``j`` is ``value``."""
+def _held_in_offset(model: SurvivalModel, rows: Rows, j: int, value: float) -> Outcome:
     x, offset = rows.subjects.x, rows.subjects.offset
     column = x[:, j]
     mean = (rows.frequencies * column).sum() / rows.frequencies.sum()
@@ -105,8 +123,4 @@ def _held(model: SurvivalModel, rows: Rows, j: int, value: float) -> float:
     )
     names = replace(rows.names, columns=[rows.names.column(k) for k in others])
     problem = model.problem(replace(rows, subjects=subjects, names=names))
-    outcome = problem.solve(None, None, "auto").outcome
-    # A stalled fit's own estimate of what is left to gain says whether its value will do.
-    if outcome.status == STALLED and not outcome.gap < MISSED:
-        raise _NoRefit
-    return float(outcome.log_likelihood)
+    return problem.solve(None, None, "auto").outcome

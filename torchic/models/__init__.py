@@ -4,15 +4,19 @@ from torchic.models.base import SurvivalModel
 from torchic.models.pairwise import PairwiseCox
 from torchic.models.parametric import Parametric
 from torchic.models.semiparametric import NPMLE, SemiParametric
+from torchic.models.smooth import SmoothModel
 from torchic.solvers.results import BatchFit, Convergence, StepBatchFit
+from torchic.solvers.smooth.parameters import Layout
 
 __all__ = [
     "NPMLE",
     "BatchFit",
     "Convergence",
+    "Layout",
     "PairwiseCox",
     "Parametric",
     "SemiParametric",
+    "SmoothModel",
     "StepBatchFit",
     "SurvivalModel",
 ]

@@ -11,13 +11,18 @@ from torchic.rows import Rows
 from torchic.solvers.problem import unidentifiable
 
 
-def check_identifiable(rows: Rows, n_strata: int, n_parameters: int) -> None:
-    """Refuse rows on which no family with ``n_parameters`` has a maximum."""
+def check_strata(rows: Rows, n_strata: int) -> None:
+    """Refuse a stratum without rows, whose baseline nothing would decide."""
     if rows.subjects.strata is not None:
         empty = segment_sum(rows.frequencies, rows.subjects.strata, n_strata) == 0
         if empty.any():
             labels = [rows.names.stratum(code) for code in empty.nonzero()[:, 0].tolist()]
             raise DataError(f"The strata {listing(labels)} have no rows; number them without gaps.")
+
+
+def check_identifiable(rows: Rows, n_strata: int, n_parameters: int) -> None:
+    """Refuse rows on which no family with ``n_parameters`` has a maximum."""
+    check_strata(rows, n_strata)
     latest = float(rows.left.max())
     earliest = float(rows.right.min())
     if earliest == math.inf:

@@ -21,14 +21,14 @@ def link_sign(link: str) -> float:
 
 def kernel_code(family: type[Lifetime]) -> int | None:
     """None for a family without a kernel. A subclass has none, as its formulas may differ."""
-    return vars(family).get("_kernel_code")
+    return vars(family).get("kernel_code")
 
 
 def to_family(family: type[Lifetime], like: Tensor) -> Tensor:
     """[k, k]: takes the solver's parameters to the family's unconstrained ones."""
     if kernel_code(family) is None:
         return torch.eye(len(family.arg_constraints)).to(like)
-    return like.new_tensor(vars(family)["_from_kernel"])
+    return like.new_tensor(vars(family)["from_kernel"])
 
 
 def held_as_logs(family: type[Lifetime], device: torch.device) -> Tensor:
@@ -39,7 +39,7 @@ def held_as_logs(family: type[Lifetime], device: torch.device) -> Tensor:
 
 def is_straight(family: type[Lifetime], link: str) -> bool:
     """Whether the family's level on the link's scale is a line in log time."""
-    return link in LINKS and vars(family).get("_link") is LINKS[link]
+    return link in LINKS and vars(family).get("own_link") is LINKS[link]
 
 
 def absorbs_shifts(family: type[Lifetime], link: str) -> bool:

@@ -306,12 +306,9 @@ class FamilyProblem(RescalingProblem[ParametricSolution]):
 
     # Results.
 
-    def baselines(self, solution: ParametricSolution) -> Tensor:
-        """[B, S, k]: the family's unconstrained parameters."""
-        return solution.baselines @ self.to_family.T
-
     def batch(self, solution: ParametricSolution) -> BatchFit:
-        return BatchFit(**self.batch_fields(solution, baseline=self.baselines(solution)))
+        baselines = solution.baselines @ self.to_family.T
+        return BatchFit(**self.batch_fields(solution, baseline=baselines))
 
     def covariance(self, solution: ParametricSolution) -> Tensor:
         return self.to_parameters(self.to_parameters(self._solver_covariance(solution)).T)
