@@ -26,107 +26,153 @@ class Steps:
     levels: Tensor
 
     def count(self, values: Tensor, queries: Tensor, strata: Tensor, inclusive: bool) -> Tensor:
-        """The index of the first of each query's stratum's ``values`` that is above it (or, unless
-        ``inclusive``, equal to it). They are compared in the narrower of their two float types."""
+        """For each query, the index of the first of its stratum's ``values`` [m] that is above it.
+
+        Unless ``inclusive``, an equal value counts as above. They are compared in the narrower of
+        their two float types.
+        """
         narrow = min(values.dtype, queries.dtype, key=lambda dtype: dtype.itemsize)
-        values, queries = values.detach().to(narrow), queries.detach().to(narrow).contiguous()
+        values = values.detach().to(narrow)
+        queries = queries.detach().to(narrow).contiguous()
         if len(self.bounds) == 2:
             return torch.searchsorted(values, queries, right=inclusive)
-        ranked, width = values.sort().values, len(values) + 1
-        keys = owners(self.bounds, len(values)) * width + torch.searchsorted(ranked, values)
-        return torch.searchsorted(
-            keys, strata * width + torch.searchsorted(ranked, queries, right=inclusive)
-        )
+
+        # One search serves all strata, on integer keys that order by stratum and then by rank.
+        m = len(values)
+        in_order = values.sort().values
+        value_ranks = torch.searchsorted(in_order, values)
+        query_ranks = torch.searchsorted(in_order, queries, right=inclusive)
+        value_keys = owners(self.bounds, m) * (m + 1) + value_ranks
+        query_keys = strata * (m + 1) + query_ranks
+        return torch.searchsorted(value_keys, query_keys)
 
     def level_below(self, index: Tensor, strata: Tensor) -> Tensor:
-        """The level just below the interval at ``index``."""
-        return self.levels[(index - 1).clamp(min=0)].where(index > self.bounds[strata], -math.inf)
+        """The level just below the interval at ``index``; minus infinity at a stratum's first."""
+        previous = self.levels[(index - 1).clamp(min=0)]
+        return previous.where(index > self.bounds[strata], -math.inf)
+
+    def levels_below(self) -> Tensor:
+        """[m]: the level just below every interval."""
+        m = len(self.levels)
+        index = torch.arange(m, device=self.bounds.device)
+        return self.level_below(index, owners(self.bounds, m))
 
 
 def owners(bounds: Tensor, m: int) -> Tensor:
     """The stratum of each of m intervals."""
-    return torch.searchsorted(bounds, torch.arange(m, device=bounds.device), right=True) - 1
+    index = torch.arange(m, device=bounds.device)
+    return torch.searchsorted(bounds, index, right=True) - 1
 
 
 class StepCurves(Curves):
-    """Computed in the baseline's float type, as exact times have gaps too small for float32."""
+    """P(T <= t) = G(level(t) + sign * eta), for n subjects with ``eta`` [n] and ``strata`` [n].
+
+    ``within`` puts each mass at its interval's "upper" or "lower" end, or spreads it ("linear").
+    All is computed in the baseline's float type, as exact times have gaps too small for float32.
+    """
 
     def __init__(
         self, steps: Steps, link: Link, closed: str, eta: Tensor, strata: Tensor | None, within: str
     ) -> None:
         check_choice("within", within, ("upper", "lower", "linear"))
-        self.steps, self.link, self.closed, self.within = steps, link, closed, within
+        self.steps = steps
+        self.link = link
+        self.closed = closed
+        self.within = within
         self.shift = link.sign * eta[:, None]
+        # Without strata all are in stratum 0, which is also the first of the bounds.
         self.strata = steps.bounds[:1, None] if strata is None else strata[:, None]
-        self.end = steps.bounds[self.strata + 1]
+        self.end = steps.bounds[self.strata + 1]  # one past each subject's last interval
         if strata is not None and has_values(strata):
-            empty = self.strata[self.end == steps.bounds[self.strata]].unique().tolist()
+            is_empty = self.end == steps.bounds[self.strata]
+            empty = self.strata[is_empty].unique().tolist()
             if empty:
                 raise DataError(f"The fit had no rows in the strata {listing(empty)}.")
 
     def _passed(self, times: Tensor, inclusive: Tensor | bool) -> Tensor:
-        """The index of the first interval whose upper end is not before the cut at ``times``."""
+        """The index of the first interval whose upper end is not before a cut.
+
+        The cut lies just after its time where ``inclusive``, and else just before it.
+        """
         steps = self.steps
-        after = steps.count(steps.upper, times, self.strata, True)
+        after = steps.count(steps.upper, times, self.strata, inclusive=True)
         if inclusive is True:
             return after
-        before = steps.count(steps.upper, times, self.strata, False)
-        if not CLOSED[self.closed][1]:  # an open upper end lies just before its time
+        before = steps.count(steps.upper, times, self.strata, inclusive=False)
+        if not CLOSED[self.closed].right:  # an open upper end lies just before its time
             at = before.minimum(self.end - 1)
-            before = before + ((after > before) & (steps.lower[at] < steps.upper[at]))
+            ends_here = after > before
+            has_width = steps.lower[at] < steps.upper[at]
+            before = before + (ends_here & has_width)
         return torch.where(torch.as_tensor(inclusive, device=after.device), after, before)
 
     def cuts(self, left: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
-        exact, (left_closed, right_closed) = left == right, CLOSED[self.closed]
-        return self._passed(left, ~exact & (not left_closed)), self._passed(
-            right, exact | right_closed
-        )
+        """The first mass that each observation covers, and one past its last."""
+        exact = left == right
+        closed = CLOSED[self.closed]
+        low = self._passed(left, inclusive=~exact & (not closed.left))
+        high = self._passed(right, inclusive=exact | closed.right)
+        return low, high
 
     def _level(self, index: Tensor) -> Tensor:
         return self.steps.level_below(index, self.strata)
 
     def _tails(self, index: Tensor, times: Tensor) -> Tails:
-        tails = self.link.tails(self._level(index) + self.shift)
-        if self.within == "linear":
-            at = index.minimum(self.end - 1)
-            lower, width = self.steps.lower[at], self.steps.upper[at] - self.steps.lower[at]
-            inside = (width > 0) & (width < math.inf) & (times > lower)
-            share = ((times - lower) / width).where(inside, 0.0).clamp(max=1)
-            tails = mix(tails, self.link.tails(self._level(at + 1) + self.shift), share)
-        return tails
+        """At ``times``, before which the intervals up to ``index`` have ended."""
+        below = self.link.tails(self._level(index) + self.shift)
+        if self.within != "linear":
+            return below
+        at = index.minimum(self.end - 1)
+        above = self.link.tails(self._level(at + 1) + self.shift)
+        lower = self.steps.lower[at]
+        width = self.steps.upper[at] - lower
+        inside = (width > 0) & (width < math.inf) & (times > lower)
+        share = ((times - lower) / width).where(inside, 0.0).clamp(max=1)
+        return mix(below, above, share)
 
     def log_tails(self, times: Tensor) -> Tails:
         ends = self.steps.lower if self.within == "lower" else self.steps.upper
-        return self._tails(self.steps.count(ends, times, self.strata, True), times)
+        passed = self.steps.count(ends, times, self.strata, inclusive=True)
+        return self._tails(passed, times)
 
     def end_tails(self, left: Tensor, right: Tensor) -> tuple[Tails, Tails]:
         low, high = self.cuts(left, right)
         return self._tails(low, left), self._tails(high, right)
 
+    def _log_between(self, lower: Tensor, upper: Tensor) -> Tensor:
+        """The log of the probability between two levels of the baseline."""
+        return self.link.log_interval(Ends.between(lower, upper, self.shift))
+
     def log_interval(self, left: Tensor, right: Tensor) -> Tensor:
         """With each mass at its upper end; minus infinity for a row that covers none."""
         low, high = self.cuts(left, right)
-        ends = Ends.between(self._level(low), self._level(high), self.shift)
-        return self.link.log_interval(ends).where(high > low, -math.inf)
+        log_probability = self._log_between(self._level(low), self._level(high))
+        return log_probability.where(high > low, -math.inf)
 
     def time(self, tails: Tails) -> Tensor:
-        steps, target = self.steps, self.link.level(*tails) - self.shift
-        index = steps.count(steps.levels, target, self.strata, False).minimum(self.end - 1)
-        lower, upper = steps.lower[index], steps.upper[index]
+        steps = self.steps
+        target = self.link.level(*tails) - self.shift
+        index = steps.count(steps.levels, target, self.strata, inclusive=False)
+        index = index.minimum(self.end - 1)
+        lower = steps.lower[index]
+        upper = steps.upper[index]
         if self.within != "linear":
             return upper if self.within == "upper" else lower
+
         below = self._level(index)
-        part, whole = (
-            self.link.log_interval(Ends.between(below, top, self.shift))
-            for top in (target, steps.levels[index])
-        )
-        share = (part - whole).exp().clamp(max=1).where(target.isfinite(), (target > 0).to(part))
-        return (lower + share * (upper - lower)).where((upper - lower).isfinite(), upper)
+        log_part = self._log_between(below, target)
+        log_whole = self._log_between(below, steps.levels[index])
+        share = (log_part - log_whole).exp().clamp(max=1)
+        share = share.where(target.isfinite(), (target > 0).to(share))
+        width = upper - lower
+        return (lower + share * width).where(width.isfinite(), upper)
 
     def quantile(self, q: Tensor) -> Tensor:
-        # A curve that lands on q, up to rounding, counts as reaching it.
-        rounding = max(torch.finfo(part.dtype).eps for part in (q, self.steps.levels))
-        q = q.to(self.steps.levels.dtype)
+        dtype = self.steps.levels.dtype
+        rounding = max(torch.finfo(q.dtype).eps, torch.finfo(dtype).eps)
+        q = q.to(dtype)
         if self.within != "linear":
-            q = (q * (1 - max(1e-9, 4 * rounding))).where(q < 1, 1.0)
+            # A curve that lands on q, up to rounding, counts as reaching it.
+            slack = max(1e-9, 4 * rounding)
+            q = (q * (1 - slack)).where(q < 1, 1.0)
         return self.time((q.log(), torch.log1p(-q)))

@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 
 from torchic.errors import DataError
-from torchic.kernels.native import kernels, matmul
+from torchic.kernels.dominance import dominance_sums
+from torchic.kernels.native import matmul
 from torchic.rows import Rows
 
 
@@ -13,15 +14,20 @@ def concordance(rows: Rows, longevity: Tensor) -> float:
 
     Row i is certainly earlier than row j if right_i <= left_j, or right_i < left_j for an exact j.
     """
-    rows, rank = rows.map(Tensor.cpu), longevity.detach().cpu().unique(return_inverse=True)[1]
-    weights, (ends, order) = rows.frequencies, rows.right.sort()
+    rows = rows.map(Tensor.cpu)
+    _, rank = longevity.detach().cpu().unique(return_inverse=True)
+    weights = rows.frequencies
+
+    # In order of their right ends, the rows that are earlier than a given one come first.
+    ends, by_end = rows.right.sort()
     left = rows.left.contiguous()
-    before, until = (torch.searchsorted(ends, left, right=side) for side in (False, True))
-    prefix, queue = before.where(left == rows.right, until).sort()
-    below, tied = kernels.dominance_sums(rank[order], weights[order], prefix, rank[queue]).unbind(1)
-    pairs = matmul(
-        weights[queue], torch.nn.functional.pad(weights[order].cumsum(0), (1, 0))[prefix]
-    )
+    ended_before = torch.searchsorted(ends, left)
+    ended_by = torch.searchsorted(ends, left, right=True)
+    n_earlier, later = ended_before.where(left == rows.right, ended_by).sort()
+
+    earlier_weight = torch.nn.functional.pad(weights[by_end].cumsum(0), (1, 0))[n_earlier]
+    pairs = matmul(weights[later], earlier_weight)
     if pairs == 0:
         raise DataError("No pair of rows has a certain order, so concordance is undefined.")
-    return float(matmul(weights[queue], below + tied / 2) / pairs)
+    sums = dominance_sums(rank[by_end], weights[by_end], prefix=n_earlier, query=rank[later])
+    return float(matmul(weights[later], sums.below + sums.tied / 2) / pairs)

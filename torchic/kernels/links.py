@@ -1,7 +1,7 @@
 """The links, in log space: P(T <= t | x) = G(level(t) + sign * eta).
 
 Inputs are masked before every ``where``, since an infinity in the unused branch would still turn
-the gradient into NaN. torchic/csrc/link.h holds the same formulas for the kernels.
+the gradient into NaN. csrc/base/links.h holds the same formulas for the kernels.
 """
 
 import math
@@ -16,7 +16,8 @@ TINY = -18.0
 
 def log1mexp(x: Tensor) -> Tensor:
     """log(1 - exp(x)); minus infinity, with no gradient, from 0 on."""
-    near, zero = x > -math.log(2), x >= 0
+    near = x > -math.log(2)
+    zero = x >= 0
     close = torch.log(-torch.expm1(x.where(near & ~zero, -1.0)))
     far = torch.log1p(-torch.exp(x.where(~near, -1.0)))
     return torch.where(near, close, far).where(~zero, -math.inf)
@@ -30,7 +31,8 @@ def log_largest(dtype: torch.dtype) -> float:
 def log_sigmoid(x: Tensor) -> Tensor:
     """Exact in both tails, and with the right second derivative at 0."""
     negative = x < 0
-    return x.where(negative, 0.0) - torch.log1p(torch.exp(torch.where(negative, x, -x)))
+    minus_abs = torch.where(negative, x, -x)
+    return x.where(negative, 0.0) - torch.log1p(torch.exp(minus_abs))
 
 
 class Ends(NamedTuple):
@@ -38,15 +40,17 @@ class Ends(NamedTuple):
 
     lower: Tensor
     upper: Tensor
-    gap: Tensor
+    gap: Tensor  # upper - lower, taken before any shift could round it
     has_lower: Tensor
     has_upper: Tensor
 
     @classmethod
     def between(cls, lower: Tensor, upper: Tensor, shift: Tensor | float = 0.0) -> "Ends":
         """From levels that may be infinite."""
-        has_lower, has_upper = lower.isfinite(), upper.isfinite()
-        lower, upper = lower.where(has_lower, 0.0), upper.where(has_upper, 0.0)
+        has_lower = lower.isfinite()
+        has_upper = upper.isfinite()
+        lower = lower.where(has_lower, 0.0)
+        upper = upper.where(has_upper, 0.0)
         gap = (upper - lower).where(has_lower & has_upper, 1.0)
         return cls(lower + shift, upper + shift, gap, has_lower, has_upper)
 
@@ -71,9 +75,12 @@ class Slopes(NamedTuple):
 
 
 class Link:
+    """A distribution function G, which turns a level into a probability."""
+
     code: int  # in the kernels
-    sign = 1.0
-    bottom, top = -math.inf, math.inf  # the levels of probabilities 0 and 1
+    sign = 1.0  # of eta
+    bottom = -math.inf  # the level of probability 0
+    top = math.inf  # and of 1
 
     def tails(self, level: Tensor) -> tuple[Tensor, Tensor]:
         """log G and log(1 - G)."""
@@ -110,7 +117,8 @@ class Identity(Link):
     """The NPMLE's: levels are probabilities."""
 
     code = 0
-    bottom, top = 0.0, 1.0
+    bottom = 0.0
+    top = 1.0
 
     def level(self, log_cdf: Tensor, log_survival: Tensor) -> Tensor:
         return log_cdf.exp()
@@ -122,13 +130,19 @@ class Identity(Link):
         return self.probability(ends).log()
 
     def slopes(self, ends: Ends) -> Slopes:
-        inverse, low, high = 1 / self.probability(ends), ends.has_lower, ends.has_upper
-        bends = (inverse.square() * mask for mask in (low & ~high, high & ~low, low & high))
-        return Slopes(-inverse * low, inverse * high, *bends)
+        inverse = 1 / self.probability(ends)
+        curvature = inverse.square()
+        return Slopes(
+            lower=-inverse * ends.has_lower,
+            upper=inverse * ends.has_upper,
+            lower_curvature=curvature * (ends.has_lower & ~ends.has_upper),
+            upper_curvature=curvature * (ends.has_upper & ~ends.has_lower),
+            coupling=curvature * (ends.has_lower & ends.has_upper),
+        )
 
 
 class Hazards(Link):
-    """Proportional hazards: a level is a log cumulative hazard."""
+    """Proportional hazards: G(u) = 1 - exp(-exp(u)), so a level is a log cumulative hazard."""
 
     code = 1
 
@@ -139,11 +153,14 @@ class Hazards(Link):
 
     def log_survival(self, level: Tensor) -> Tensor:
         huge = level > log_largest(level.dtype)
-        return (-level.where(~huge, 0.0).exp()).where(~huge, -math.inf)
+        hazard = level.where(~huge, 0.0).exp()
+        return (-hazard).where(~huge, -math.inf)
 
     def level(self, log_cdf: Tensor, log_survival: Tensor) -> Tensor:
-        tiny, over = log_cdf < TINY, log_survival == -math.inf
-        plain = (-log_survival.where(~(tiny | over), -1.0)).log().where(~over, math.inf)
+        tiny = log_cdf < TINY
+        certain = log_survival == -math.inf
+        hazard = -log_survival.where(~(tiny | certain), -1.0)
+        plain = hazard.log().where(~certain, math.inf)
         return torch.where(tiny, log_cdf + log_cdf.exp() / 2, plain)
 
     def log_hazard(self, level: Tensor) -> Tensor:
@@ -153,25 +170,29 @@ class Hazards(Link):
         return shift
 
     def log_interval(self, ends: Ends) -> Tensor:
-        alive = self.log_survival(ends.lower).where(ends.has_lower, 0.0)
-        return alive + self.log_cdf(ends.upper + ends.log_share()).where(ends.has_upper, 0.0)
+        """-H + log(1 - exp(-y)): H is the hazard up to the lower end, y that between the ends."""
+        survives = self.log_survival(ends.lower).where(ends.has_lower, 0.0)
+        log_y = ends.upper + ends.log_share()
+        return survives + self.log_cdf(log_y).where(ends.has_upper, 0.0)
 
     def slopes(self, ends: Ends) -> Slopes:
-        hazard, ratio = ends.lower.exp().where(ends.has_lower, 0.0), ends.ratio()
+        hazard = ends.lower.exp().where(ends.has_lower, 0.0)
+        ratio = ends.ratio()
         y = ends.upper.clamp(-600, 600).exp() / (1 + ratio)
+        # The derivative of log(1 - exp(-y)) in log(y), and minus the second.
         slope = (y / torch.expm1(y)).where(ends.has_upper, 0.0)
         curvature = slope * torch.where(y < 1e-4, y * (0.5 + y / 12), y + slope - 1)
         return Slopes(
-            -hazard - slope * ratio,
-            slope * (1 + ratio),
-            (hazard - curvature * ratio).clamp(min=0),
-            curvature * (1 + ratio),
-            ratio * (1 + ratio) * (slope + curvature),
+            lower=-hazard - slope * ratio,
+            upper=slope * (1 + ratio),
+            lower_curvature=(hazard - curvature * ratio).clamp(min=0),
+            upper_curvature=curvature * (1 + ratio),
+            coupling=ratio * (1 + ratio) * (slope + curvature),
         )
 
 
 class Odds(Link):
-    """Proportional odds: a level is the log odds of the event, which eta lowers."""
+    """Proportional odds: G = expit, so a level is the log odds of the event, which eta lowers."""
 
     code = 2
     sign = -1.0
@@ -193,15 +214,25 @@ class Odds(Link):
         return log_sigmoid(level + shift) - log_sigmoid(level)
 
     def log_interval(self, ends: Ends) -> Tensor:
-        alive = log_sigmoid(-ends.lower).where(ends.has_lower, 0.0)
-        return alive + log_sigmoid(ends.upper).where(ends.has_upper, 0.0) + ends.log_share()
+        """G(upper) - G(lower) is (1 - G(lower)) G(upper) (1 - exp(lower - upper))."""
+        survives = log_sigmoid(-ends.lower).where(ends.has_lower, 0.0)
+        fails = log_sigmoid(ends.upper).where(ends.has_upper, 0.0)
+        return survives + fails + ends.log_share()
 
     def slopes(self, ends: Ends) -> Slopes:
-        failed = ends.lower.sigmoid() * ends.has_lower
-        alive, ratio = (-ends.upper).sigmoid() * ends.has_upper, ends.ratio()
-        bends = failed * (-ends.lower).sigmoid(), alive * ends.upper.sigmoid()
-        return Slopes(-failed - ratio, alive + ratio, *bends, ratio * (1 + ratio))
+        failed_before = ends.lower.sigmoid() * ends.has_lower
+        alive_after = (-ends.upper).sigmoid() * ends.has_upper
+        ratio = ends.ratio()
+        return Slopes(
+            lower=-failed_before - ratio,
+            upper=alive_after + ratio,
+            lower_curvature=failed_before * (-ends.lower).sigmoid(),
+            upper_curvature=alive_after * ends.upper.sigmoid(),
+            coupling=ratio * (1 + ratio),
+        )
 
 
-IDENTITY, HAZARDS, ODDS = Identity(), Hazards(), Odds()
+IDENTITY = Identity()
+HAZARDS = Hazards()
+ODDS = Odds()
 LINKS: dict[str, Link] = {"ph": HAZARDS, "po": ODDS}

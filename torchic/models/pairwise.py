@@ -11,6 +11,8 @@ from torchic.kernels.native import matmul
 from torchic.models.semiparametric import StepModel
 from torchic.rows import Rows
 from torchic.solvers.pairwise.problem import PairwiseProblem, PairwiseSolution
+from torchic.solvers.solution import Found
+from torchic.solvers.steps.problem import TurnbullProblem
 
 
 class PairwiseCox(StepModel):
@@ -36,7 +38,7 @@ class PairwiseCox(StepModel):
     @torch.inference_mode(False)
     def __init__(self, n_features: int, finite_follow_up: bool = False) -> None:
         check_count("n_features", n_features, 1)
-        super().__init__(n_features, "ph", "right", 1)
+        super().__init__(n_features, link="ph", closed="right", n_strata=1)
         self.finite_follow_up = bool(finite_follow_up)
         self.register_buffer("gamma", torch.zeros(1 + n_features, dtype=torch.float64))
         for name in ("beta2", "ordered_share", "candidate_share"):
@@ -48,17 +50,27 @@ class PairwiseCox(StepModel):
     def problem(self, rows: Rows) -> PairwiseProblem:
         return PairwiseProblem(rows, self.finite_follow_up)
 
-    def _adopt(self, problem: PairwiseProblem, solution: PairwiseSolution) -> None:
+    def _adopt(self, problem: TurnbullProblem[Found], solution: Found) -> None:
+        assert isinstance(solution, PairwiseSolution)
         super()._adopt(problem, solution)
-        heller, _, candidates, ordered = solution.fits[0]
-        self.gamma.zero_()[0] = math.inf
-        if heller.gamma is not None:
-            self.gamma.copy_(torch.cat([heller.gamma[:1], problem.transform @ heller.gamma[1:]]))
-        offset, weights = problem.rows.subjects.offset, problem.rows.frequencies
-        self.beta2.fill_(
-            heller.log_beta2 - (0 if offset is None else float(offset.median()))
-        ).exp_()
+        (fit,) = solution.fits
+
+        gamma = fit.heller.gamma
+        if gamma is None:
+            self.gamma[0] = math.inf
+            self.gamma[1:] = 0
+        else:
+            self.gamma[0] = gamma[0]
+            self.gamma[1:] = problem.transform @ gamma[1:]
+
+        # The pair sums take the offsets about their median.
+        offset = problem.rows.subjects.offset
+        offset_level = 0.0 if offset is None else float(offset.median())
+        self.beta2.fill_(fit.heller.log_beta2 - offset_level).exp_()
+
         # Copies of one row are pairs too; a fraction of a row has no copy.
-        pairs = float(problem.total_weight**2 - matmul(weights, weights.clamp(max=1))) / 2
-        self.ordered_share.fill_(ordered / pairs)
-        self.candidate_share.fill_(candidates / pairs)
+        weights = problem.rows.frequencies
+        with_itself = matmul(weights, weights.clamp(max=1))
+        all_pairs = float(problem.total_weight**2 - with_itself) / 2
+        self.ordered_share.fill_(fit.counts.ordered / all_pairs)
+        self.candidate_share.fill_(fit.counts.candidates / all_pairs)

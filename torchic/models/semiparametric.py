@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchic.devices import has_float64
-from torchic.distributions.steps import StepCurves, Steps, owners
+from torchic.distributions.steps import StepCurves, Steps
 from torchic.errors import check_choice
 from torchic.inputs import Inputs
 from torchic.kernels.links import LINKS, Ends
@@ -14,13 +14,16 @@ from torchic.kernels.turnbull import CLOSED
 from torchic.models.base import SurvivalModel
 from torchic.models.step_baseline import StepBaseline
 from torchic.rows import Rows, Subjects
-from torchic.solvers.problem import Problem
-from torchic.solvers.steps.problem import StepProblem
+from torchic.solvers.solution import Found
+from torchic.solvers.steps.problem import StepProblem, TurnbullProblem
 
 
 class StepModel(SurvivalModel):
-    """A baseline with mass on Turnbull intervals. On rows that it was not fitted to, ``forward``
-    takes each mass to lie at its interval's upper end, so a row between masses gets -inf."""
+    """P(T <= t | x) = G(level(t) + sign * eta), with a level that rises on Turnbull intervals.
+
+    On rows that it was not fitted to, ``forward`` takes each mass to lie at its interval's upper
+    end, so a row between masses gets -inf.
+    """
 
     covariance_source: ClassVar = "profile information"
 
@@ -28,16 +31,16 @@ class StepModel(SurvivalModel):
         check_choice("link", link, LINKS)
         check_choice("closed", closed, CLOSED)
         super().__init__(n_features, n_strata)
-        self.link, self.closed = link, closed
+        self.link = link
+        self.closed = closed
         self.baseline = StepBaseline(n_strata)
 
     @property
     def masses(self) -> Tensor:
         """The mean subject's probability of each of the baseline's intervals."""
         steps: Steps = self.baseline()
-        index = steps.bounds.new_ones(len(steps.levels)).cumsum(0) - 1
-        below = steps.level_below(index, owners(steps.bounds, len(index)))
-        return LINKS[self.link].log_interval(Ends.between(below, steps.levels)).exp()
+        ends = Ends.between(steps.levels_below(), steps.levels)
+        return LINKS[self.link].log_interval(ends).exp()
 
     def _meaning(self) -> dict[str, str]:
         return {"link": self.link, "closed": self.closed}
@@ -57,18 +60,19 @@ class StepModel(SurvivalModel):
     def curves(
         self, subjects: Subjects, within: str = "upper", parameters: Tensor | None = None
     ) -> StepCurves:
-        steps, eta = self.baseline(subjects.x.device), self.linear_predictor(subjects, parameters)
+        steps = self.baseline(subjects.x.device)
+        eta = self.linear_predictor(subjects, parameters)
         return StepCurves(steps, LINKS[self.link], self.closed, eta, subjects.strata, within)
 
     def row_log_likelihood(self, rows: Rows) -> Tensor:
-        return self.curves(rows.subjects).log_interval(rows.left[:, None], rows.right[:, None])[
-            :, 0
-        ]
+        curves = self.curves(rows.subjects)
+        column = curves.log_interval(rows.left[:, None], rows.right[:, None])
+        return column[:, 0]
 
-    def problem(self, rows: Rows) -> Problem:
+    def problem(self, rows: Rows) -> TurnbullProblem:
         return StepProblem(rows, self.n_strata, LINKS[self.link], self.closed)
 
-    def _adopt(self, problem: Any, solution: Any) -> None:
+    def _adopt(self, problem: TurnbullProblem[Found], solution: Found) -> None:
         self.baseline.assign(problem.steps(solution), problem.rows.precision)
 
 
@@ -82,7 +86,8 @@ class NPMLE(StepModel):
     _refused: ClassVar = ("offset", "strata", "entry")
 
     def __init__(self, closed: str = "right") -> None:
-        super().__init__(0, "po", closed, 1)  # log odds are as exact in one tail as in the other
+        # The levels are log odds, which are as exact in one tail as in the other.
+        super().__init__(n_features=0, link="po", closed=closed, n_strata=1)
 
     def options(self) -> dict[str, Any]:
         return {"closed": self.closed}
@@ -97,4 +102,9 @@ class SemiParametric(StepModel):
         super().__init__(n_features, link, closed, n_strata)
 
     def options(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("n_features", "link", "closed", "n_strata")}
+        return {
+            "n_features": self.n_features,
+            "link": self.link,
+            "closed": self.closed,
+            "n_strata": self.n_strata,
+        }

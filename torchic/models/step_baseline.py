@@ -15,9 +15,12 @@ from torchic.tensors import working_type
 
 
 class StepBaseline(nn.Module):
-    """The intervals with mass. ``jumps`` holds each stratum's first level, then the logs of the
-    gaps between levels, so that any value of it is a monotone baseline. Its size comes from the
-    data. Ends that came as float32 stay so, or the time 0.1 would lie before a mass at 0.1."""
+    """The m intervals with mass, and the level just above each.
+
+    ``jumps`` [m] holds each stratum's first level, then the logs of the gaps between levels, so
+    that any value of it is a monotone baseline. Its size comes from the data. Ends that came as
+    float32 stay so, or the time 0.1 would lie before a mass at 0.1.
+    """
 
     lower: Tensor
     upper: Tensor
@@ -33,12 +36,12 @@ class StepBaseline(nn.Module):
 
     def assign(self, steps: Steps, precision: torch.dtype) -> None:
         """Keep the intervals over which the level rises."""
-        index = torch.arange(len(steps.levels), device=steps.levels.device)
-        below = steps.level_below(index, owners(steps.bounds, len(index)))
-        rises = steps.levels > below
-        kept = rises.nonzero()[:, 0]
-        levels, below = steps.levels[kept], below[kept]
-        jumps = levels.where(below == -math.inf, (levels - below).log())
+        below = steps.levels_below()
+        kept = (steps.levels > below).nonzero()[:, 0]
+        levels = steps.levels[kept]
+        below = below[kept]
+        is_first = below == -math.inf
+        jumps = levels.where(is_first, (levels - below).log())
         self._resize(len(kept), precision)
         self.jumps.copy_(jumps.where(levels < math.inf, 0.0))
         self.lower.copy_(steps.lower[kept])
@@ -52,14 +55,18 @@ class StepBaseline(nn.Module):
         resized = self.jumps.new_zeros(m)
         # Only a change of dtype makes autograd forget the old shape.
         self.jumps.data = resized.to(torch.complex64)
-        self.jumps.data, self.jumps.grad = resized, None
+        self.jumps.data = resized
+        self.jumps.grad = None
         device = device_for(precision, resized.device)
         self.lower = torch.zeros(m, dtype=precision, device=device)
         self.upper = torch.zeros(m, dtype=precision, device=device)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        """Behind ``to`` and the like. Rounding would move the times, so they keep their dtype. They
-        follow the device, or stay on the CPU where it lacks that type."""
+        """Behind ``to`` and the like.
+
+        Rounding would move the times, so they keep their dtype. They follow the device, or stay on
+        the CPU where it lacks that type.
+        """
 
         def convert(tensor: Tensor) -> Tensor:
             if not any(tensor is buffer for buffer in self.buffers()):
@@ -79,12 +86,19 @@ class StepBaseline(nn.Module):
             raise NotFittedError("A step baseline comes from data: call fit, or load a state_dict.")
         device = device_for(torch.float64, device or self.jumps.device)
         jumps = cast(self.jumps, working_type(self.jumps)[0], device)
-        bounds, index = self.bounds.to(device), torch.arange(m, device=jumps.device)
+        bounds = self.bounds.to(device)
+
+        index = torch.arange(m, device=jumps.device)
         stratum = owners(bounds, m)
-        first, is_last = bounds[stratum], index + 1 == bounds[stratum + 1]
+        first = bounds[stratum]
+        is_last = index + 1 == bounds[stratum + 1]
+        is_inner = (index != first) & ~is_last
+
         # The cap keeps a sum finite whatever an optimiser does; exp(30) is past every probability.
-        rises = jumps.clamp(max=30).exp().where((index != first) & ~is_last, 0.0).cumsum(0)
-        levels = (jumps[first] + (rises - rises[first])).where(~is_last, math.inf)
+        gaps = jumps.clamp(max=30).exp().where(is_inner, 0.0)
+        climbed = gaps.cumsum(0)
+        above_first = climbed - climbed[first]
+        levels = (jumps[first] + above_first).where(~is_last, math.inf)
         return Steps(self.lower.to(device), self.upper.to(device), bounds, levels)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:

@@ -8,8 +8,7 @@ from torch import Tensor
 
 from torchic.devices import cast
 from torchic.errors import DataError
-from torchic.kernels.isotonic import batched_pava
-from torchic.kernels.native import dense, kernels
+from torchic.kernels.isotonic import isotonic_fit
 from torchic.kernels.segments import run_numbers, segment_sum, take
 from torchic.ops.looped import Looped
 from torchic.tensors import as_tensor, has_values, working_type
@@ -18,10 +17,7 @@ from torchic.tensors import as_tensor, has_values, working_type
 class _Pava(Looped):
     @staticmethod
     def forward(y: Tensor, weights: Tensor | None) -> Tensor:
-        if y.device.type != "cpu":
-            return batched_pava(y, torch.ones_like(y) if weights is None else weights)
-        wide = None if weights is None else weights.double()
-        return kernels.pava(dense(y.double()), dense(wide)).to(y.dtype)
+        return isotonic_fit(y, weights)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Tensor, Tensor | None], output: Tensor) -> None:
@@ -29,11 +25,16 @@ class _Pava(Looped):
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor | None]:
+        """A fitted value is its pool's weighted mean, and the pools stay as they are."""
         y, given, fitted = ctx.saved_tensors
         weights = torch.ones_like(y) if given is None else given
-        pool, m = run_numbers(fitted), y.shape[-1]
-        share = take(segment_sum(grad, pool, m), pool) / take(segment_sum(weights, pool, m), pool)
-        return weights * share, None if given is None else (y - fitted) * share
+        m = y.shape[-1]
+        pool = run_numbers(fitted)
+        pool_grad = take(segment_sum(grad, pool, m), pool)
+        pool_weight = take(segment_sum(weights, pool, m), pool)
+        per_weight = pool_grad / pool_weight
+        in_weights = None if given is None else (y - fitted) * per_weight
+        return weights * per_weight, in_weights
 
 
 def pava(y: Any, weights: Any = None) -> Tensor:
@@ -62,4 +63,5 @@ def pava(y: Any, weights: Any = None) -> Tensor:
         except RuntimeError:
             sizes = f"{list(weights.shape)} does not broadcast to that of 'y', {list(y.shape)}"
             raise DataError(f"The shape of 'weights' {sizes}.") from None
-    return _Pava.apply(cast(y, dtype, device).reshape(shape), weights).reshape(y.shape)
+    sequences = cast(y, dtype, device).reshape(shape)
+    return _Pava.apply(sequences, weights).reshape(y.shape)

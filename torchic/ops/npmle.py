@@ -11,6 +11,7 @@ from torchic.errors import DataError, warn
 from torchic.inputs import check_weights
 from torchic.kernels.links import IDENTITY
 from torchic.kernels.segments import segment_sum, shifted, take
+from torchic.kernels.turnbull import Ranges
 from torchic.ops.first_order import first_order
 from torchic.ops.looped import Looped
 from torchic.rows import Names
@@ -23,24 +24,41 @@ from torchic.tensors import as_tensor, as_vector, working_type
 def _implicit_gradient(
     grad: Tensor, weights: Tensor, first: Tensor, last: Tensor, masses: Tensor
 ) -> Tensor:
-    """On the support, the score in the levels stays zero as the weights change."""
-    size, support = masses.shape[1] + 1, masses > 0
+    """[B, n]: the gradient in ``weights``, from ``grad`` [B, m], that in the ``masses``.
+
+    On the support, the score in the levels (the values of the cdf) stays zero as the weights
+    change. So d levels / d w_i = A^-1 s_i, with A the negative Hessian and s_i row i's score.
+    """
+    n_levels = masses.shape[1] + 1
+    support = masses > 0
     rank = support.cumsum(1)  # level k lies above the k-th interval with mass
-    lower, upper = take(rank - support.long(), first), take(rank, last)
-    cdf = segment_sum(masses, rank, size).cumsum(1)
-    inverse = (1 / (take(cdf, upper) - take(cdf, lower))).where(upper > lower, 0.0)
-    level = torch.arange(size, device=rank.device)
+    lower = take(rank - support.long(), first)
+    upper = take(rank, last)
+    cdf = segment_sum(masses, rank, n_levels).cumsum(1)
+    probability = take(cdf, upper) - take(cdf, lower)
+    row_score = (1 / probability).where(upper > lower, 0.0)
+
+    # The lowest level is 0 and the highest is 1. A row with one free level adds to the diagonal
+    # there, and a row with two is an edge.
+    level = torch.arange(n_levels, device=rank.device)
     free = (level > 0) & (level < rank[:, -1:])
-    low, high, bend = take(free, lower), take(free, upper), weights * inverse.square()
-    ground = segment_sum(bend * (low ^ high), lower.where(low, upper), size).where(free, 1.0)
-    matrix = Laplacian(ground, lower, upper, bend * (low & high))
-    by_mass = segment_sum(grad * support, rank, size)
-    right_side = ((by_mass - shifted(by_mass, -1)) * free).unsqueeze(1)
+    has_lower = take(free, lower)
+    has_upper = take(free, upper)
+    curvature = weights * row_score.square()
+    only_level = lower.where(has_lower, upper)
+    ground = segment_sum(curvature * (has_lower ^ has_upper), only_level, n_levels)
+    coupling = curvature * (has_lower & has_upper)
+    matrix = Laplacian(ground.where(free, 1.0), lower, upper, coupling)
+
+    by_mass = segment_sum(grad * support, rank, n_levels)
+    by_level = (by_mass - shifted(by_mass, -1)) * free
     iterations = 8
-    while ((found := matrix.solve(right_side, iterations))[2] > 1e-24).any() and iterations < 8192:
+    solved = matrix.solve(by_level.unsqueeze(1), iterations)
+    while (solved.shrinkage > 1e-24).any() and iterations < 8192:
         iterations *= 4
-    response = found[0].squeeze(1)
-    return (take(response, upper) - take(response, lower)) * inverse
+        solved = matrix.solve(by_level.unsqueeze(1), iterations)
+    response = solved.solution.squeeze(1)
+    return (take(response, upper) - take(response, lower)) * row_score
 
 
 class _ImplicitGradient(Looped):
@@ -59,17 +77,17 @@ class _Emicm(Looped):
         check_weights(weights, Names())
         mend = "Each fit needs a row with weight."
         Names().refuse(weights.sum(1) == 0, "'weights' is all zero", mend)
-        data = StepData(
-            first, last, first.new_tensor([0, m]), m, IDENTITY, weights.new_empty(len(first), 0)
-        )
-        fits = data.fit(weights)
+        ranges = Ranges(first, last, bounds=first.new_tensor([0, m]), m=m)
+        no_covariates = weights.new_empty(len(first), 0)
+        fits = StepData(ranges, IDENTITY, no_covariates).fit(weights)
         if (fits.outcome.status != CONVERGED).any():
             warn("EMICM stopped short of the maximum; weights may differ by too many digits.")
         return fits.levels - shifted(fits.levels, 1)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        ctx.save_for_backward(*inputs[:3], output)
+        weights, first, last, _ = inputs
+        ctx.save_for_backward(weights, first, last, output)
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None, None]:
@@ -92,7 +110,8 @@ def emicm(first: Any, last: Any, weights: Any = None) -> Tensor:
     dtype, device = working_type(weights, first.long(), last.long())
     if len(first) == 0:
         raise DataError("There are no rows to fit.")
-    bad = (first < 0) | (first > last) | (first != first.long()) | (last != last.long())
+    fractional = (first != first.long()) | (last != last.long())
+    bad = (first < 0) | (first > last) | fractional
     Names().refuse(bad, "'first' and 'last' are not a range of indices", "See turnbull_intervals.")
     m = int(last.max()) + 1
     limits.check("intervals", m, limits.ROWS, "Number them from 0, without gaps.")
@@ -103,5 +122,7 @@ def emicm(first: Any, last: Any, weights: Any = None) -> Tensor:
         )
     wide_device = device_for(torch.float64, device)
     batch = cast(weights, torch.float64, wide_device).reshape(-1, len(first))
-    masses = _Emicm.apply(batch, first.long().to(wide_device), last.long().to(wide_device), m)
+    first = first.long().to(wide_device)
+    last = last.long().to(wide_device)
+    masses = _Emicm.apply(batch, first, last, m)
     return cast(masses.reshape(*weights.shape[:-1], m), dtype, device)

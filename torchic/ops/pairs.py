@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchic.devices import CPU, cast, cast_like
 from torchic.inputs import Inputs, make_rows
-from torchic.kernels.pairs import UNBOUNDED, Pairs
+from torchic.kernels.pairs import PairLoss, Pairs, Role
 from torchic.ops.first_order import first_order
 from torchic.ops.looped import Looped
 from torchic.rows import Names
@@ -18,12 +18,17 @@ def _loss_and_slope(pairs: Pairs, score: Tensor, gamma: Tensor | None) -> tuple[
     """The mean over ordered pairs, and its gradient [n] in the scores."""
     risk = score[pairs.order]
     scores = pairs.scores(risk - risk.median(), gamma)
-    later, earlier = (pairs.sums(UNBOUNDED, scores, role) for role in (True, False))
-    # At equal scores every term is a quarter of its pair's weight.
-    count = -4 * pairs.weights @ pairs.sums(UNBOUNDED, pairs.scores(None, gamma), True).value
-    scale = -pairs.weights / count if count > 0 else 0 * pairs.weights
+    later = pairs.sums(PairLoss.UNBOUNDED, scores, Role.LATER)
+    earlier = pairs.sums(PairLoss.UNBOUNDED, scores, Role.EARLIER)
+
+    # At equal scores every term is minus a quarter of its pair's weight.
+    at_ties = pairs.sums(PairLoss.UNBOUNDED, pairs.scores(None, gamma), Role.LATER)
+    pair_weight = -4 * pairs.weights @ at_ties.value
+    scale = -pairs.weights / pair_weight if pair_weight > 0 else 0 * pairs.weights
+
+    loss = scale @ later.value
     slope = scale * (later.own[:, 0] + earlier.own[:, 0])
-    return scale @ later.value, slope[pairs.order.argsort()]
+    return loss, pairs.in_given_order(slope)
 
 
 class _PairwiseLoss(Looped):
@@ -48,14 +53,16 @@ class _PairwiseLoss(Looped):
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
+        score, *_ = inputs
         _, slope = output
         ctx.mark_non_differentiable(slope)
-        ctx.save_for_backward(slope, inputs[0])
+        ctx.save_for_backward(slope, score)
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor, unused: Tensor) -> tuple[Tensor | None, ...]:
         slope, score = ctx.saved_tensors
-        return first_order(grad * slope, "The pairwise loss", score), *[None] * 5
+        in_score = first_order(grad * slope, "The pairwise loss", score)
+        return in_score, None, None, None, None, None
 
 
 @torch.compiler.disable

@@ -9,7 +9,8 @@ from torchic.devices import CPU, cast, cast_like
 from torchic.errors import DataError, check_choice, warn
 from torchic.inputs import Inputs, check_finite, make_rows
 from torchic.kernels.links import LINKS
-from torchic.kernels.turnbull import CLOSED, stratified_intervals
+from torchic.kernels.steps import step_terms
+from torchic.kernels.turnbull import CLOSED, Ranges, stratified_intervals
 from torchic.ops.first_order import first_order
 from torchic.ops.looped import Looped
 from torchic.rows import Names
@@ -37,7 +38,8 @@ def _profile_terms(
     """Each row's log-likelihood at the best baseline, and its derivative in the row's score."""
     if len(score) == 0:
         raise DataError("There are no rows to score.")
-    n_strata, names, form = 1, Names(offset="score"), LINKS[link]
+    names = Names(offset="score")
+    n_strata = 1
     if strata is not None:
         check_finite(strata, "strata", names)
         labels, strata = strata.unique(return_inverse=True)
@@ -45,15 +47,20 @@ def _profile_terms(
     given = Inputs(left, right, weights=weights, offset=score, strata=strata, names=names)
     rows = make_rows(given, n_strata=n_strata, dtype=torch.float64)
     rows = rows if rows.left.is_cpu else rows.map(Tensor.cpu)
-    found, bounds = stratified_intervals(rows, n_strata, closed)
+    intervals, bounds = stratified_intervals(rows, n_strata, closed)
+    ranges = Ranges.of(intervals, bounds)
+
+    form = LINKS[link]
     eta = cast(score.detach(), torch.float64, CPU)
     eta = form.sign * (eta - eta.median())
-    data = StepData(found.first, found.last, bounds, len(found.upper), form, rows.subjects.x, eta)
+    data = StepData(ranges, form, rows.subjects.x, offset=eta)
     fits = data.fit(None if rows.weights is None else rows.weights[None])
     if fits.outcome.status.item() != CONVERGED:
         warn("The baseline of the profile likelihood did not converge; are the scores vast?")
-    value, lower, upper = data.terms(fits.levels[0], eta).unbind()
-    return cast_like(value.clone(), score), cast_like(form.sign * (lower + upper), score)
+
+    terms = step_terms(ranges, form, fits.levels[0], eta)
+    slope = form.sign * (terms.lower_slope + terms.upper_slope)
+    return cast_like(terms.value.clone(), score), cast_like(slope, score)
 
 
 torch.library.impl("torchic::profile_terms", "default", _profile_terms)
@@ -65,12 +72,15 @@ def _(score: Tensor, *rest: Any) -> tuple[Tensor, Tensor]:
 
 
 def _keep_slope(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
-    ctx.save_for_backward(inputs[0], output[1])
+    score, *_ = inputs
+    _, slope = output
+    ctx.save_for_backward(score, slope)
 
 
 def _chain_slope(ctx: Any, grad: Tensor, unused: Tensor) -> tuple[Tensor | None, ...]:
     score, slope = ctx.saved_tensors
-    return first_order(grad * slope, "The profile likelihood", score), *[None] * 6
+    in_score = first_order(grad * slope, "The profile likelihood", score)
+    return in_score, None, None, None, None, None, None
 
 
 # An exported program holds the operator without `_Profile` around it. This gradient is right for
@@ -156,7 +166,8 @@ class ProfileLoss(nn.Module):
         super().__init__()
         check_choice("link", link, LINKS)
         check_choice("closed", closed, CLOSED)
-        self.link, self.closed = link, closed
+        self.link = link
+        self.closed = closed
 
     def forward(
         self, score: Tensor, left: Any, right: Any, *, weights: Any = None, strata: Any = None

@@ -17,7 +17,8 @@ def turnbull_intervals(left: Any, right: Any, closed: str = "right") -> Turnbull
     >>> found.lower.tolist(), found.upper.tolist()
     ([3.0], [5.0])
     """
-    found, _ = stratified_intervals(make_rows(Inputs(left, right), dtype=torch.float64), 1, closed)
+    rows = make_rows(Inputs(left, right), dtype=torch.float64)
+    found, _ = stratified_intervals(rows, n_strata=1, closed=closed)
     dtype, device = working_type(left, right)
     lower = cast(found.lower, dtype, device)
     upper = cast(found.upper, dtype, device)

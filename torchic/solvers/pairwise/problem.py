@@ -16,7 +16,7 @@ from torchic.kernels.turnbull import stratified_intervals
 from torchic.rows import Rows
 from torchic.solvers.linear_algebra import least_eigenvalue
 from torchic.solvers.outcome import CONVERGED, STALLED, Outcome
-from torchic.solvers.pairwise.heller import HellerFit, count_pairs, fit_heller
+from torchic.solvers.pairwise.heller import HellerFit, PairCounts, count_pairs, fit_heller
 from torchic.solvers.solution import Solution
 from torchic.solvers.standardise import Standardised
 from torchic.solvers.steps.data import StepData, StepFits
@@ -26,20 +26,30 @@ from torchic.solvers.steps.problem import TurnbullProblem
 SATURATED = 60.0
 
 
-def _fit_baseline(data: StepData, weights: Tensor) -> StepFits:
-    """The solver starts from the highest score, so a far one is first drawn in."""
-    fits = data.fit(weights[None])
-    if fits.outcome.status == CONVERGED or data.offset is None:
-        return fits
-    drawn_in = replace(data, offset=data.offset.clamp(-SATURATED, SATURATED))
-    return data.fit(weights[None], start=drawn_in.fit(weights[None]))
-
-
 class PairwiseFit(NamedTuple):
+    """One fit. The outcome's log-likelihood is that of the baseline, given the coefficients."""
+
     heller: HellerFit
-    levels: Tensor
-    candidates: float
-    ordered: float
+    counts: PairCounts
+    levels: Tensor  # [m]
+    outcome: Outcome
+
+
+def _has_ordered_pair(left: Tensor, right: Tensor) -> bool:
+    return len(left) > 0 and bool(left.max() > right.min())
+
+
+def _failed_fit(z: Tensor) -> HellerFit:
+    """For weights that leave no ordered pair."""
+    p = z.shape[1]
+    return HellerFit(
+        coef=z.new_zeros(p),
+        gamma=None,
+        log_beta2=math.inf,
+        information=z.new_zeros(p, p),
+        influence=z,
+        outcome=Outcome.from_table(z.new_tensor([[math.nan, math.inf, 0, STALLED]])),
+    )
 
 
 @dataclass(frozen=True)
@@ -48,11 +58,13 @@ class PairwiseSolution(Solution):
 
 
 class PairwiseProblem(TurnbullProblem[PairwiseSolution]):
+    """Each fit of a batch is made in turn, as a sum over pairs is work enough for all threads."""
+
     link = HAZARDS
 
     def __init__(self, rows: Rows, finite_follow_up: bool) -> None:
         check_size(len(rows))
-        if not rows.left.max() > rows.right.min():
+        if not _has_ordered_pair(rows.left, rows.right):
             raise DataError(
                 "The data cannot identify this model: it has no ordered pair, in which one row's "
                 "lower end is above another's upper end."
@@ -68,82 +80,92 @@ class PairwiseProblem(TurnbullProblem[PairwiseSolution]):
             )
         return True
 
-    def _solve_one(self, weights: Tensor, centre: Tensor, bar: tqdm) -> tuple[PairwiseFit, Outcome]:
-        rows, z, kept = self.rows, self.standard.z - centre, weights > 0
-        offset = rows.subjects.offset
-        if kept.any() and rows.left[kept].max() > rows.right[kept].min():
-            own_offset = None if offset is None else offset[kept]
-            pairs = Pairs(rows.left[kept], rows.right[kept], z[kept], weights[kept], own_offset)
-            pairs.on_progress = bar.update
-            candidates, ordered = count_pairs(pairs)
-            found = fit_heller(pairs, candidates, ordered, self.finite_follow_up)
-        else:
-            failed = Outcome.from_table(z.new_tensor([[math.nan, math.inf, 0, STALLED]]))
-            found, candidates, ordered = (
-                HellerFit(0 * centre, None, math.inf, 0 * z.T @ z, z, failed),
-                0.0,
-                0.0,
-            )
-        eta = matmul(z, found.coef) + (0 if offset is None else offset)
-        intervals = self.intervals
-        data = StepData(
-            intervals.first,
-            intervals.last,
-            self.bounds,
-            len(intervals.upper),
-            HAZARDS,
-            z[:, :0],
-            eta,
-        )
-        baseline = _fit_baseline(data, weights)
-        status = found.outcome.status.where(
-            found.outcome.status != CONVERGED, baseline.outcome.status
-        )
-        outcome = found.outcome._replace(
-            log_likelihood=baseline.outcome.log_likelihood, status=status
-        )
-        return PairwiseFit(found, baseline.levels[0], candidates, ordered), outcome
-
     def attempt(
         self, weights: Tensor | None, start: PairwiseSolution | None, backend: str
     ) -> PairwiseSolution:
         self.is_native(backend)
-        hidden = weights is not None
-        weights, centre, total = self.weighting(weights)
-        weights = self.rows.frequencies[None] if weights is None else weights
-        delay = 0 if self.show_progress else 2
-        with tqdm(
+        weighting = self.weighting(weights)
+        batch = self.rows.frequencies[None] if weighting.weights is None else weighting.weights
+        progress = tqdm(
             desc="Pair sums",
             unit=" rows",
             unit_scale=True,
-            disable=hidden,
-            delay=delay,
+            disable=weights is not None,
+            delay=0 if self.show_progress else 2,
             leave=False,
-        ) as bar:
-            fits, outcomes = zip(
-                *(self._solve_one(*one, bar) for one in zip(weights, centre, strict=True)),
-                strict=True,
+        )
+        with progress:
+            fits = tuple(
+                self._fit_one(own_weights, centre, progress)
+                for own_weights, centre in zip(batch, weighting.centre, strict=True)
             )
-        outcome = Outcome(*map(torch.cat, zip(*outcomes, strict=True)))
-        information = torch.stack([one.heller.hessian for one in fits])
-        coef = torch.stack([one.heller.coef for one in fits])
-        identifiability = self.identifiability(least_eigenvalue(information), total)
-        return PairwiseSolution(outcome, coef, centre, information, identifiability, fits)
+        by_field = zip(*(fit.outcome for fit in fits), strict=True)
+        information = torch.stack([fit.heller.information for fit in fits])
+        return PairwiseSolution(
+            outcome=Outcome(*map(torch.cat, by_field)),
+            z_coef=torch.stack([fit.heller.coef for fit in fits]),
+            centre=weighting.centre,
+            information=information,
+            identifiability=self.identifiability(least_eigenvalue(information), weighting.total),
+            fits=fits,
+        )
+
+    def _fit_one(self, weights: Tensor, centre: Tensor, progress: tqdm) -> PairwiseFit:
+        """For ``weights`` [n], about ``centre`` [p]."""
+        z = self.standard.z - centre
+        offset = self.rows.subjects.offset
+        kept = weights > 0
+        left = self.rows.left[kept]
+        right = self.rows.right[kept]
+        if _has_ordered_pair(left, right):
+            kept_offset = None if offset is None else offset[kept]
+            pairs = Pairs(left, right, z[kept], weights[kept], kept_offset)
+            pairs.on_progress = progress.update
+            counts = count_pairs(pairs)
+            heller = fit_heller(pairs, counts, self.finite_follow_up)
+        else:
+            counts = PairCounts(candidates=0.0, ordered=0.0)
+            heller = _failed_fit(z)
+
+        eta = matmul(z, heller.coef)
+        if offset is not None:
+            eta = eta + offset
+        baseline = self._fit_baseline(eta, weights)
+
+        solved = heller.outcome.status == CONVERGED
+        outcome = heller.outcome._replace(
+            log_likelihood=baseline.outcome.log_likelihood,
+            status=torch.where(solved, baseline.outcome.status, heller.outcome.status),
+        )
+        return PairwiseFit(heller, counts, baseline.levels[0], outcome)
+
+    def _fit_baseline(self, eta: Tensor, weights: Tensor) -> StepFits:
+        """The maximum of the full likelihood over the levels, at the linear predictor ``eta``."""
+        no_covariates = eta.new_empty(len(eta), 0)
+        data = StepData(self.ranges, HAZARDS, no_covariates, offset=eta)
+        fits = data.fit(weights[None])
+        if fits.outcome.status == CONVERGED:
+            return fits
+        # The solver starts from the highest score, so a far one is first drawn in.
+        drawn_in = replace(data, offset=eta.clamp(-SATURATED, SATURATED))
+        return data.fit(weights[None], start=drawn_in.fit(weights[None]))
 
     def moved(
         self, solution: PairwiseSolution, source: Standardised, backend: str
     ) -> PairwiseSolution:
         shift = float(solution.z_coef @ self.standard.origin_in(source))
-        (one,) = solution.fits
-        heller = one.heller._replace(log_beta2=one.heller.log_beta2 + shift)
-        return replace(solution, fits=(one._replace(heller=heller, levels=one.levels + shift),))
+        (fit,) = solution.fits
+        heller = fit.heller._replace(log_beta2=fit.heller.log_beta2 + shift)
+        fit = fit._replace(heller=heller, levels=fit.levels + shift)
+        return replace(solution, fits=(fit,))
 
     def levels(self, solution: PairwiseSolution) -> Tensor:
-        return torch.stack([one.levels for one in solution.fits])
+        return torch.stack([fit.levels for fit in solution.fits])
 
     def influence(self, solution: PairwiseSolution) -> Tensor:
         return matmul(solution.fits[0].heller.influence, self.transform.T)
 
     def covariance(self, solution: PairwiseSolution) -> Tensor:
+        """The U-statistic sandwich: the weighted sum of squares of the rows' influences."""
         influence = self.influence(solution)
         return matmul(influence.T * self.rows.frequencies, influence)

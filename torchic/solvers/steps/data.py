@@ -7,8 +7,10 @@ import torch
 from torch import Tensor
 
 from torchic.kernels.links import Link
-from torchic.kernels.native import dense, kernels, uses_kernels
+from torchic.kernels.native import uses_kernels
 from torchic.kernels.segments import segment_sum
+from torchic.kernels.steps import StepStart, fit_steps
+from torchic.kernels.turnbull import Ranges
 from torchic.solvers.newton import maximise
 from torchic.solvers.outcome import Outcome
 from torchic.solvers.steps.layout import StepLayout
@@ -16,24 +18,23 @@ from torchic.solvers.steps.objective import StepObjective
 
 
 class StepFits(NamedTuple):
+    """B fits on m intervals, with p coefficients."""
+
     levels: Tensor  # [B, m]: the baseline just above each interval, on the link's scale
     coef: Tensor  # [B, p]
-    information: Tensor  # [B, p, p]
+    information: Tensor  # [B, p, p]: on coef, with the levels profiled out
     adjustment: Tensor  # [B, p, m] if asked for: minus the levels' derivative in coef
     outcome: Outcome
 
 
 @dataclass(frozen=True)
 class StepData:
-    """P(T <= t) = G(level(t) + (x - centre) coef + offset), for rows as ranges of intervals."""
+    """The rows of the model P(T <= t | x) = G(level(t) + (x - centre) coef + offset)."""
 
-    first: Tensor
-    last: Tensor
-    bounds: Tensor
-    m: int
+    ranges: Ranges
     link: Link
-    x: Tensor
-    offset: Tensor | None = None
+    x: Tensor  # [n, p]
+    offset: Tensor | None = None  # [n]
 
     def fit(
         self,
@@ -44,59 +45,76 @@ class StepData:
         backend: str = "auto",
         with_adjustment: bool = False,
     ) -> StepFits:
-        """One fit for each row of ``weights`` [B, n], from the first fit in ``start``."""
-        if centre is None:
-            centre = self.x.new_zeros(1 if weights is None else len(weights), self.x.shape[1])
-        if not uses_kernels(backend, self.x.device):
-            data, weights = self._merged(
-                self.x.new_ones(1, len(self.x)) if weights is None else weights
-            )
-            return data._fit_with_tensors(weights, centre, start)
-        levels, coef, information, adjustment, table = kernels.fit_steps(
-            *map(dense, (self.first, self.last, self.bounds)),
-            self.m,
-            *map(dense, (self.x, centre, self.offset, weights)),
-            self.link.code,
-            *((None, None) if start is None else (start.levels[0], start.coef[0])),
-            with_adjustment,
-        )
-        return StepFits(levels, coef, information, adjustment, Outcome.from_table(table))
+        """One fit for each row of ``weights`` [B, n] and of ``centre`` [B, p].
 
-    def terms(self, levels: Tensor, eta: Tensor) -> Tensor:
-        """[3, n]: each row's log-likelihood, and its derivatives in its lower and upper level.
-
-        A row that the levels make impossible, as one without weight may be, has zeros.
+        Without weights there is one fit. All begin at the first fit in ``start``.
         """
-        parts = self.first, self.last, self.bounds, levels, eta
-        return kernels.step_terms(*map(dense, parts), self.link.code)
+        n, p = self.x.shape
+        if centre is None:
+            n_fits = 1 if weights is None else len(weights)
+            centre = self.x.new_zeros(n_fits, p)
+        origin = None if start is None else StepStart(start.levels[0], start.coef[0])
 
-    def _merged(self, weights: Tensor) -> tuple["StepData", Tensor]:
-        """With equal rows as one."""
-        offset = torch.zeros_like(self.first) if self.offset is None else self.offset
-        table, row = torch.column_stack([self.first, self.last, offset, self.x]).unique(
-            dim=0, return_inverse=True
-        )
-        first, last, offset = table[:, 0].long(), table[:, 1].long(), table[:, 2]
-        data = replace(self, first=first, last=last, x=table[:, 3:], offset=offset)
-        return data, segment_sum(weights, row, len(table))
+        if not uses_kernels(backend, self.x.device):
+            weights = self.x.new_ones(1, n) if weights is None else weights
+            return _fit_with_tensors(self, weights, centre, origin)
 
-    def _fit_with_tensors(
-        self, weights: Tensor, centre: Tensor, start: StepFits | None
-    ) -> StepFits:
-        stratum = torch.repeat_interleave(self.bounds.diff())
-        censored = (self.first == self.bounds[stratum[self.first]]) | (
-            self.last + 1 == self.bounds[stratum[self.first] + 1]
+        found = fit_steps(
+            self.ranges,
+            self.link,
+            x=self.x,
+            centre=centre,
+            offset=self.offset,
+            weights=weights,
+            start=origin,
+            with_adjustment=with_adjustment,
         )
-        wide = ((self.last > self.first) & ~censored).nonzero().squeeze(1)
-        layout = StepLayout(self.first, self.last, stratum, weights)
-        objective = StepObjective(layout, wide, self.link, self.x, centre, self.offset)
-        if start is None:
+        outcome = Outcome.from_table(found.outcomes)
+        return StepFits(found.levels, found.coef, found.information, found.adjustment, outcome)
+
+
+def _merge_equal_rows(data: StepData, weights: Tensor) -> tuple[StepData, Tensor]:
+    """The distinct rows, and the weight [B, distinct rows] of each one's copies."""
+    ranges = data.ranges
+    offset = torch.zeros_like(ranges.first) if data.offset is None else data.offset
+    table = torch.column_stack([ranges.first, ranges.last, offset, data.x])
+    distinct, row = table.unique(dim=0, return_inverse=True)
+    ranges = ranges._replace(first=distinct[:, 0].long(), last=distinct[:, 1].long())
+    merged = replace(data, ranges=ranges, offset=distinct[:, 2], x=distinct[:, 3:])
+    return merged, segment_sum(weights, row, len(distinct))
+
+
+def _wide_rows(ranges: Ranges, stratum: Tensor) -> Tensor:
+    """The indices of the rows with two finite levels that need not be neighbours."""
+    own = stratum[ranges.first]
+    left_censored = ranges.first == ranges.bounds[own]
+    right_censored = ranges.last + 1 == ranges.bounds[own + 1]
+    is_wide = (ranges.last > ranges.first) & ~left_censored & ~right_censored
+    return is_wide.nonzero().squeeze(1)
+
+
+def _fit_with_tensors(
+    data: StepData, weights: Tensor, centre: Tensor, start: StepStart | None
+) -> StepFits:
+    """The twin of ``fit_steps``, on any device."""
+    data, weights = _merge_equal_rows(data, weights)
+    ranges = data.ranges
+    stratum = torch.repeat_interleave(ranges.bounds.diff())
+    layout = StepLayout(ranges.first, ranges.last, stratum, weights)
+    wide = _wide_rows(ranges, stratum)
+    objective = StepObjective(layout, wide, data.link, data.x, centre, data.offset)
+
+    if start is None:
+        levels = layout.starting_levels(data.link)
+        coef = torch.zeros_like(centre)
+        if data.offset is not None and data.link.sign > 0:
             # Under proportional hazards, Newton's method comes down from a large hazard slowly.
-            shift = self.offset.max() if self.offset is not None and self.link.sign > 0 else 0.0
-            parts = layout.starting_levels(self.link) - shift, torch.zeros_like(centre)
-        else:
-            parts = layout.read(start.levels[0]), start.coef[:1].expand_as(centre)
-        point, outcome = maximise(objective, torch.cat(parts, 1), layout.weights.sum(1))
-        levels, coef = objective.split(point)
-        information = objective.information(point) if coef.shape[1] else coef.diag_embed()
-        return StepFits(layout.write(levels, self.link), coef, information, coef[:, :0], outcome)
+            levels = levels - data.offset.max()
+    else:
+        levels = layout.read(start.levels)
+        coef = start.coef.expand_as(centre)
+
+    point, outcome = maximise(objective, torch.cat([levels, coef], 1), layout.weights.sum(1))
+    levels, coef = objective.split(point)
+    information = objective.information(point) if coef.shape[1] else coef.diag_embed()
+    return StepFits(layout.write(levels, data.link), coef, information, coef[:, :0], outcome)

@@ -8,74 +8,105 @@ from torch import Tensor
 from torchic.kernels.segments import segment_sum, shifted, take
 
 
-class Laplacian(NamedTuple):
-    """``ground`` [B, m] is the diagonal; the other three [B, e] are the edges."""
+class Solved(NamedTuple):
+    """An approximate solution of A z = b, for c right sides in each of B systems."""
 
-    ground: Tensor
-    lower: Tensor
-    upper: Tensor
-    coupling: Tensor
+    solution: Tensor  # [B, c, m]
+    residual: Tensor  # [B, c, m]: b - A z
+    shrinkage: Tensor  # [B]: the factor by which the squared residual shrank, at the worst
+
+
+class Laplacian(NamedTuple):
+    """B matrices A with z'Az = sum_k ground_k z_k^2 + sum_e coupling_e (z_upper - z_lower)^2."""
+
+    ground: Tensor  # [B, m]
+    lower: Tensor  # [B, edges]
+    upper: Tensor  # [B, edges]
+    coupling: Tensor  # [B, edges]
 
     def degree(self, coupling: Tensor | None = None) -> Tensor:
-        coupling, m = self.coupling if coupling is None else coupling, self.ground.shape[-1]
+        """[B, m]: the sum of the couplings of each level's edges."""
+        coupling = self.coupling if coupling is None else coupling
+        m = self.ground.shape[-1]
         return segment_sum(coupling, self.lower, m) + segment_sum(coupling, self.upper, m)
 
     def times(self, z: Tensor) -> Tensor:
         """The product with vectors [B, c, m]."""
-        lower, upper = self.lower.unsqueeze(1), self.upper.unsqueeze(1)
+        lower = self.lower.unsqueeze(1)
+        upper = self.upper.unsqueeze(1)
         pull = self.coupling.unsqueeze(1) * (take(z, upper) - take(z, lower))
-        product = (self.ground.unsqueeze(1) * z).scatter_add(-1, upper.expand_as(pull), pull)
+        product = self.ground.unsqueeze(1) * z
+        product = product.scatter_add(-1, upper.expand_as(pull), pull)
         return product.scatter_add(-1, lower.expand_as(pull), -pull)
 
-    def solve(self, right_side: Tensor, iterations: int) -> tuple[Tensor, Tensor, Tensor]:
-        """Conjugate gradients on [B, c, m]: the solution, the residual, and [B] the factor by which
-        the squared residual shrank."""
-        precondition = _Tridiagonal(self)
-        z, residual = torch.zeros_like(right_side), right_side
+    def solve(self, right_side: Tensor, iterations: int) -> Solved:
+        """Conjugate gradients on [B, c, m], preconditioned by the tridiagonal part."""
+        precondition = Tridiagonal(self)
+        solution = torch.zeros_like(right_side)
+        residual = right_side
         direction = precondition(residual)
-        energy = first = (residual * direction).sum(-1, keepdim=True)
+        first_energy = _dot(residual, direction)
+        energy = first_energy
         for _ in range(iterations):
             product = self.times(direction)
-            curvature = (direction * product).sum(-1, keepdim=True)
-            active = (curvature > 0) & (energy > 1e-30 * first)
+            curvature = _dot(direction, product)
+            active = (curvature > 0) & (energy > 1e-30 * first_energy)
             step = (energy / curvature).where(active, 0.0)
-            z, residual = z.addcmul(step, direction), residual.addcmul(-step, product)
-            solved = precondition(residual)
-            energy, previous = (residual * solved).sum(-1, keepdim=True), energy
-            direction = solved.addcmul((energy / previous).where(active, 0.0), direction)
-        return z, residual, (energy / first).where(first > 0, 0.0).amax((1, 2))
+            solution = solution.addcmul(step, direction)
+            residual = residual.addcmul(-step, product)
+
+            preconditioned = precondition(residual)
+            previous_energy = energy
+            energy = _dot(residual, preconditioned)
+            momentum = (energy / previous_energy).where(active, 0.0)
+            direction = preconditioned.addcmul(momentum, direction)
+        shrinkage = (energy / first_energy).where(first_energy > 0, 0.0)
+        return Solved(solution, residual, shrinkage.amax((1, 2)))
 
 
-class _Tridiagonal:
-    """Solves with the matrix's tridiagonal part by parallel cyclic reduction.
+def _dot(a: Tensor, b: Tensor) -> Tensor:
+    return (a * b).sum(-1, keepdim=True)
+
+
+class _Elimination(NamedTuple):
+    """Adds to each equation multiples of the two that lie ``stride`` before and after it."""
+
+    stride: int
+    of_previous: Tensor
+    of_next: Tensor
+
+    def apply(self, values: Tensor) -> Tensor:
+        result = values.addcmul(self.of_previous, shifted(values, self.stride))
+        return result.addcmul(self.of_next, shifted(values, -self.stride))
+
+
+class Tridiagonal:
+    """Solves with a matrix's tridiagonal part, by parallel cyclic reduction in log2(m) rounds.
 
     Each diagonal is carried as its excess over its couplings, which avoids any subtraction.
     """
 
     def __init__(self, matrix: Laplacian) -> None:
-        m, adjacent = matrix.ground.shape[-1], matrix.upper == matrix.lower + 1
-        ahead = segment_sum(matrix.coupling * adjacent, matrix.lower, m).unsqueeze(1)
+        m = matrix.ground.shape[-1]
+        adjacent = matrix.upper == matrix.lower + 1
+        to_next = segment_sum(matrix.coupling * adjacent, matrix.lower, m).unsqueeze(1)
         excess = (matrix.ground + matrix.degree(matrix.coupling * ~adjacent)).unsqueeze(1)
-        self.rounds = []
+        self.eliminations: list[_Elimination] = []
         for stride in (2**k for k in range(max(m - 1, 0).bit_length())):
-            behind = shifted(ahead, stride)
-            diagonal = excess + ahead + behind
-            back, forth = (
-                behind / shifted(diagonal, stride, 1),
-                ahead / shifted(diagonal, -stride, 1),
+            to_previous = shifted(to_next, stride)
+            diagonal = excess + to_next + to_previous
+            elimination = _Elimination(
+                stride,
+                of_previous=to_previous / shifted(diagonal, stride, fill=1),
+                of_next=to_next / shifted(diagonal, -stride, fill=1),
             )
-            self.rounds.append((stride, back, forth))
-            excess = self._eliminate(excess, stride, back, forth)
-            ahead = forth * shifted(ahead, -stride)
+            self.eliminations.append(elimination)
+            excess = elimination.apply(excess)
+            to_next = elimination.of_next * shifted(to_next, -stride)
         self.diagonal = excess
 
-    @staticmethod
-    def _eliminate(values: Tensor, stride: int, back: Tensor, forth: Tensor) -> Tensor:
-        return values.addcmul(back, shifted(values, stride)).addcmul(
-            forth, shifted(values, -stride)
-        )
-
     def __call__(self, values: Tensor) -> Tensor:
-        for step in self.rounds:
-            values = self._eliminate(values, *step)
+        """The solutions for right sides [B, c, m]."""
+        for elimination in self.eliminations:
+            values = elimination.apply(values)
         return values / self.diagonal

@@ -8,7 +8,8 @@ from torch import Tensor
 from torchic.distributions.steps import Steps
 from torchic.kernels.links import IDENTITY, Link
 from torchic.kernels.native import matmul
-from torchic.kernels.turnbull import TurnbullIntervals, stratified_intervals
+from torchic.kernels.steps import step_terms
+from torchic.kernels.turnbull import Ranges, TurnbullIntervals, stratified_intervals
 from torchic.rows import Rows
 from torchic.solvers.linear_algebra import floored_inverse, least_eigenvalue
 from torchic.solvers.problem import INVERSE_FLOOR, unidentifiable
@@ -20,107 +21,135 @@ from torchic.solvers.steps.data import StepData, StepFits
 
 
 class TurnbullProblem(RescalingProblem[Found]):
-    """A problem whose baselines lie on the rows' Turnbull intervals."""
+    """A problem whose baselines lie on the rows' m Turnbull intervals."""
 
     link: Link
     intervals: TurnbullIntervals
-    bounds: Tensor
+    bounds: Tensor  # stratum s owns the intervals from bounds[s] up to bounds[s + 1]
+
+    @property
+    def ranges(self) -> Ranges:
+        return Ranges.of(self.intervals, self.bounds)
 
     def levels(self, solution: Found) -> Tensor:
-        """[B, m], on the scale of the model's link."""
+        """[B, m]: each fit's baseline just above each interval, on the scale of the link."""
         raise NotImplementedError
 
     def row_values(self, solution: Found) -> Tensor:
         eta = matmul(self.standard.z, solution.z_coef[0])
-        if self.rows.subjects.offset is not None:
-            eta = eta + self.sign * self.rows.subjects.offset
-        first = self.intervals.first.cpu()
-        last = self.intervals.last.cpu()
-        data = StepData(first, last, self.bounds.cpu(), len(self.intervals.upper), self.link, eta)
-        return data.terms(self.levels(solution)[0].cpu(), eta.cpu())[0].to(eta)
+        offset = self.rows.subjects.offset
+        if offset is not None:
+            eta = eta + self.sign * offset
+        levels = self.levels(solution)[0]
+        return step_terms(self.ranges, self.link, levels, eta).value
 
     def steps(self, solution: Found) -> Steps:
-        return Steps(
-            self.intervals.lower, self.intervals.upper, self.bounds, self.levels(solution)[0]
-        )
+        """The baseline of a single fit."""
+        levels = self.levels(solution)[0]
+        return Steps(self.intervals.lower, self.intervals.upper, self.bounds, levels)
 
     def batch(self, solution: Found) -> StepBatchFit:
         levels = self.levels(solution)
-        fields = self.batch_fields(
-            solution, levels=levels, baseline=self.link.log_survival(levels).exp()
+        survival = self.link.log_survival(levels).exp()
+        return StepBatchFit(
+            **self.batch_fields(solution, levels=levels, baseline=survival),
+            lower=self.intervals.lower,
+            upper=self.intervals.upper,
+            bounds=self.bounds,
         )
-        lower, upper = self.intervals.lower, self.intervals.upper
-        return StepBatchFit(**fields, lower=lower, upper=upper, bounds=self.bounds)
 
 
 @dataclass(frozen=True)
 class StepSolution(Solution):
-    fits: StepFits
+    fits: StepFits  # as the solver left them: `StepProblem.levels` has the model's own levels
 
 
 class StepProblem(TurnbullProblem[StepSolution]):
+    """Maximises sum_i w_i log(G(upper_i + eta_i) - G(lower_i + eta_i)) over levels and coef.
+
+    Row i's two levels are the baseline's just below its first interval and just above its last.
+    """
+
     def __init__(self, rows: Rows, n_strata: int, link: Link, closed: str) -> None:
-        found, bounds = stratified_intervals(rows, n_strata, closed)
-        has_covariates, offset = rows.subjects.x.shape[1] > 0, rows.subjects.offset
-        if has_covariates and bounds.diff().max() <= 1:
+        self.intervals, self.bounds = stratified_intervals(rows, n_strata, closed)
+        has_covariates = rows.subjects.x.shape[1] > 0
+        if has_covariates and self.bounds.diff().max() <= 1:
             raise unidentifiable("one time lies in every row's interval")
-        self.link, self.sign, self.intervals, self.bounds = link, link.sign, found, bounds
+        self.link = link
+        self.sign = link.sign
+        # The solver sees the offsets about their median, which the levels take up.
+        offset = rows.subjects.offset
         self.offset_level = 0.0 if offset is None else float(link.sign * offset.median())
         super().__init__(rows, n_strata)
 
     def prepare(self, rows: Rows, standard: Standardised) -> None:
         super().prepare(rows, standard)
         offset = rows.subjects.offset
+        if offset is not None:
+            offset = self.sign * offset - self.offset_level
+        # Without a linear predictor every link gives the NPMLE, which is fitted in probabilities.
         has_predictor = standard.z.shape[1] > 0 or offset is not None
-        self.data = StepData(
-            self.intervals.first,
-            self.intervals.last,
-            self.bounds,
-            len(self.intervals.upper),
-            self.link if has_predictor else IDENTITY,
-            standard.z,
-            None if offset is None else self.sign * offset - self.offset_level,
-        )
+        link = self.link if has_predictor else IDENTITY
+        self.data = StepData(self.ranges, link, standard.z, offset)
 
     def attempt(
         self, weights: Tensor | None, start: StepSolution | None, backend: str
     ) -> StepSolution:
-        weights, centre, total = self.weighting(weights)
-        fits = self.data.fit(
-            weights, centre, start=None if start is None else start.fits, backend=backend
+        weighting = self.weighting(weights)
+        warm = None if start is None else start.fits
+        fits = self.data.fit(weighting.weights, weighting.centre, start=warm, backend=backend)
+        information = fits.information / weighting.total[:, None, None]
+        return StepSolution(
+            outcome=fits.outcome,
+            z_coef=fits.coef,
+            centre=weighting.centre,
+            information=information,
+            identifiability=self.identifiability(least_eigenvalue(information), weighting.total),
+            fits=fits,
         )
-        information = fits.information / total[:, None, None]
-        identifiability = self.identifiability(least_eigenvalue(information), total)
-        return StepSolution(fits.outcome, fits.coef, centre, information, identifiability, fits)
 
     def moved(self, solution: StepSolution, source: Standardised, backend: str) -> StepSolution:
         shift = solution.z_coef @ self.standard.origin_in(source)
-        fits = solution.fits
-        return replace(solution, fits=fits._replace(levels=fits.levels + shift))
+        fits = solution.fits._replace(levels=solution.fits.levels + shift)
+        return replace(solution, fits=fits)
 
     def levels(self, solution: StepSolution) -> Tensor:
-        levels = solution.fits.levels
         if self.data.link.code == IDENTITY.code:
-            return self.link.level(levels.log(), torch.log1p(-levels))
-        return levels - self.offset_level
+            cdf = solution.fits.levels
+            return self.link.level(cdf.log(), torch.log1p(-cdf))
+        return solution.fits.levels - self.offset_level
 
     def _inverse_information(self, solution: StepSolution) -> Tensor:
+        """[p, p]: the covariance of z's coefficients."""
         return floored_inverse(solution.information[0], INVERSE_FLOOR) / self.total_weight
 
     def covariance(self, solution: StepSolution) -> Tensor:
         return self.transform @ self._inverse_information(solution) @ self.transform.T
 
     def influence(self, solution: StepSolution) -> Tensor:
-        """From the efficient scores: the coefficients', less their projection on the levels'."""
-        data, first, last = self.data, self.intervals.first, self.intervals.last
-        if data.x.shape[1] == 0:
-            return data.x
-        weights, centre, _ = self.weighting(None)
-        fits = data.fit(weights, centre, start=solution.fits, with_adjustment=True)
-        adjustment = fits.adjustment[0].T
-        eta = matmul(data.x, fits.coef[0]) + (0 if data.offset is None else data.offset)
-        _, lower, upper = data.terms(fits.levels[0], eta)[:, :, None]
-        scores = lower * (data.x - adjustment.roll(1, 0)[first]) + upper * (
-            data.x - adjustment[last]
-        )
+        """[n, p]: the efficient scores, times the inverse of the profile information."""
+        if self.data.x.shape[1] == 0:
+            return self.data.x
+        scores = self._efficient_scores(solution)
         return matmul(scores, self._inverse_information(solution) @ self.transform.T)
+
+    def _efficient_scores(self, solution: StepSolution) -> Tensor:
+        """[n, p]: each row's score in the coefficients, as the levels follow them.
+
+        With a(t) minus the derivative of the best level at t in the coefficients, it is the sum
+        over the row's two ends of (dl / d level) (z - a(end)).
+        """
+        data = self.data
+        own = self.weighting(None)
+        fits = data.fit(own.weights, own.centre, start=solution.fits, with_adjustment=True)
+        eta = matmul(data.x, fits.coef[0])
+        if data.offset is not None:
+            eta = eta + data.offset
+        terms = step_terms(data.ranges, data.link, fits.levels[0], eta)
+
+        adjustment = fits.adjustment[0].T
+        at_lower = adjustment.roll(1, 0)[data.ranges.first]
+        at_upper = adjustment[data.ranges.last]
+        from_lower = terms.lower_slope[:, None] * (data.x - at_lower)
+        from_upper = terms.upper_slope[:, None] * (data.x - at_upper)
+        return from_lower + from_upper
