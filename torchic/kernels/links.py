@@ -73,6 +73,9 @@ class Slopes(NamedTuple):
     upper_curvature: Tensor
     coupling: Tensor
 
+    def times(self, weights: Tensor) -> "Slopes":
+        return Slopes(*(weights * part for part in self))
+
 
 class Link:
     """A distribution function G, which turns a level into a probability."""

@@ -23,4 +23,5 @@ def shifted(values: Tensor, by: int, fill: float = 0) -> Tensor:
 def run_numbers(values: Tensor, breaks: Tensor | bool = False) -> Tensor:
     """Numbers the runs of equal values from 0; a run also starts wherever ``breaks`` is set."""
     starts = (values != values.roll(1, -1)) | breaks
-    return starts.cumsum(-1) - starts.narrow(-1, 0, min(1, values.shape[-1])).long()
+    at_front = starts.narrow(-1, 0, min(1, values.shape[-1]))
+    return starts.cumsum(-1) - at_front.long()

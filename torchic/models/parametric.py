@@ -11,9 +11,9 @@ from torchic.distributions.registry import find_family
 from torchic.errors import DataError, check_choice
 from torchic.hosts import isolated, make_writable
 from torchic.inputs import Inputs, make_rows
+from torchic.kernels.parametric import LINK_CODES
 from torchic.models.smooth import SmoothModel
 from torchic.rows import Rows
-from torchic.solvers.parametric.family import LINK_CODES
 from torchic.solvers.parametric.problem import ParametricProblem
 from torchic.solvers.smooth.parameters import Layout
 

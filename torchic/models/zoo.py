@@ -8,10 +8,10 @@ from torch import nn
 
 from torchic.distributions.registry import family_names
 from torchic.errors import check_choice
+from torchic.kernels.parametric import LINK_CODES
 from torchic.models.pairwise import PairwiseCox
 from torchic.models.parametric import Parametric
 from torchic.models.semiparametric import NPMLE, SemiParametric
-from torchic.solvers.parametric.family import LINK_CODES
 
 Factory = Callable[..., nn.Module]
 

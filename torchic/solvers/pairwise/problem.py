@@ -99,10 +99,9 @@ class PairwiseProblem(TurnbullProblem[PairwiseSolution]):
                 self._fit_one(own_weights, centre, progress)
                 for own_weights, centre in zip(batch, weighting.centre, strict=True)
             )
-        by_field = zip(*(fit.outcome for fit in fits), strict=True)
         information = torch.stack([fit.heller.information for fit in fits])
         return PairwiseSolution(
-            outcome=Outcome(*map(torch.cat, by_field)),
+            outcome=Outcome.concatenate([fit.outcome for fit in fits]),
             z_coef=torch.stack([fit.heller.coef for fit in fits]),
             centre=weighting.centre,
             information=information,

@@ -11,8 +11,6 @@ from torch.distributions import constraints
 from torchic.distributions import Lifetime
 from torchic.kernels.links import LINKS
 
-LINK_CODES = {"ph": 1, "po": 2, "aft": 3}  # as in csrc/base/links.h
-
 
 def link_sign(link: str) -> float:
     """The sign of eta in the level; for "aft", in the location of log T."""

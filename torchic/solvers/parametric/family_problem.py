@@ -12,7 +12,7 @@ from torch.nn.functional import pad
 from torchic.distributions import Lifetime
 from torchic.distributions.log_gamma import LogGammaFamily
 from torchic.errors import DataError, listing
-from torchic.kernels.native import dense, kernels
+from torchic.kernels.parametric import fit_parametric
 from torchic.rows import Rows
 from torchic.solvers.linear_algebra import least_eigenvalue
 from torchic.solvers.newton import maximise
@@ -20,7 +20,6 @@ from torchic.solvers.outcome import CONVERGED, Outcome
 from torchic.solvers.parametric.anchors import Anchors
 from torchic.solvers.parametric.checks import check_identifiable
 from torchic.solvers.parametric.family import (
-    LINK_CODES,
     held_as_logs,
     kernel_code,
     link_sign,
@@ -146,23 +145,22 @@ class FamilyProblem(RescalingProblem[ParametricSolution]):
         """Where it ends, which is ``start`` unless it is to ``iterate``, and the gradient there."""
         offset = rows.subjects.offset
         narrow = 1e-5 * min(self.time_scale.spread, 1)  # in log time: taken as an exact time
-        point, gradient, *blocks, table = kernels.fit_parametric(
-            dense(rows.left),
-            dense(rows.right),
-            dense(rows.entry),
-            dense(rows.subjects.strata),
-            self.n_strata,
-            dense(rows.subjects.x),
-            dense(centre),
-            None if offset is None else dense(self.sign * offset),
-            dense(weights),
-            self.kernel_code,
-            LINK_CODES[self.link],
-            narrow,
-            dense(start),
-            iterate,
+        assert self.kernel_code is not None
+        found = fit_parametric(
+            rows,
+            n_strata=self.n_strata,
+            family_code=self.kernel_code,
+            link=self.link,
+            centre=centre,
+            offset=None if offset is None else self.sign * offset,
+            weights=weights,
+            narrow=narrow,
+            start=start,
+            iterate=iterate,
         )
-        return Estimate(point, StratifiedInformation(*blocks), Outcome.from_table(table)), gradient
+        information = StratifiedInformation(found.blocks, found.cross, found.corner)
+        outcome = Outcome.from_table(found.outcomes)
+        return Estimate(found.point, information, outcome), found.gradient
 
     # Starts.
 
