@@ -24,7 +24,7 @@ MOST_LOST_REPLICATES = 0.05
 LEAST_ORDERED_SHARE = 0.15
 LEAST_ORDERED_CANDIDATES = 0.17
 # The coverage that a sandwich loses in these models beyond what it loses in a linear one.
-_BEYOND_LINEAR = 0.01
+_BEYOND_LINEAR = 0.02
 _Z = 1.96
 
 
