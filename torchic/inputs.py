@@ -1,7 +1,7 @@
 """The door: every model, loss and fitter has its rows checked here, once."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -11,6 +11,8 @@ from torchic.devices import cast, device_for
 from torchic.errors import DataError
 from torchic.rows import Names, Rows, Subjects
 from torchic.tensors import as_tensor, as_vector, exact_type, has_values, working_type
+
+_PLAIN_NAMES = Names()  # a default that torch.compile can follow, unlike a factory
 
 
 @dataclass(frozen=True)
@@ -25,7 +27,7 @@ class Inputs:
     strata: Any = None
     entry: Any = None
     cluster: Tensor | None = None  # codes from 0
-    names: Names = field(default_factory=Names)
+    names: Names = _PLAIN_NAMES
 
 
 def check_finite(values: Tensor, name: object, names: Names) -> None:

@@ -142,20 +142,16 @@ def _dates(values: Any, name: str, date_format: str) -> pd.Series:
         raise DataError(
             f"{name!r} holds numbers; convert them with pd.to_datetime(..., unit=, origin=)."
         )
-    cleaned = (
-        series.astype(object)
-        .mask(blank, None)
-        .map(lambda v: v.strip() if isinstance(v, str) else v)
-    )
+    cleaned = series.astype(object).mask(blank, None)
+    cleaned = cleaned.map(lambda value: value.strip() if isinstance(value, str) else value)
     # One column may hold several offsets, as it does across a change to summer time.
     zoned = bool(cleaned.astype(str).str.contains(r":\d\d.*(?:Z|[+-]\d\d:?\d\d)$").any())
     dates = pd.to_datetime(cleaned, format=date_format, errors="coerce", utc=zoned)
     if dates.isna().all():  # an ISO origin beside dates in another layout
         dates = pd.to_datetime(cleaned.astype(str), format="ISO8601", errors="coerce", utc=zoned)
     mend = "Text such as 01/02/2024 is ambiguous: give its layout, as in date_format='%d/%m/%Y'."
-    Names(index=series.index).refuse(
-        (dates.isna() & ~blank).to_numpy(), f"{name!r} is not a date", mend
-    )
+    unread = (dates.isna() & ~blank).to_numpy()
+    Names(index=series.index).refuse(unread, f"{name!r} is not a date", mend)
     return dates
 
 
@@ -185,21 +181,20 @@ def from_dates(
         )
     if len({dates.dt.tz is None for dates in (lower, upper, start) if dates.notna().any()}) > 1:
         raise DataError("Some dates have a time zone and some have none; localise them all.")
-    # In microseconds, since a late date would wrap around in nanoseconds.
-    lower_at, upper_at, origin_at = (
-        pd.to_datetime(d, utc=True).dt.tz_localize(None).to_numpy("datetime64[us]")
-        for d in (lower, upper, start)
-    )
-    left, right = (
-        (at - origin_at) / np.timedelta64(1, "D") / _DAYS[unit] for at in (lower_at, upper_at)
-    )
-    names, mend = Names(index=lower.index), "Correct or drop those rows."
-    names.refuse(np.broadcast_to(np.isnat(origin_at), left.shape), "'origin' is missing", mend)
+    left = (_instants(lower) - _instants(start)) / np.timedelta64(1, "D") / _DAYS[unit]
+    right = (_instants(upper) - _instants(start)) / np.timedelta64(1, "D") / _DAYS[unit]
+
+    names = Names(index=lower.index)
+    mend = "Correct or drop those rows."
+    names.refuse(np.broadcast_to(start.isna().to_numpy(), left.shape), "'origin' is missing", mend)
     names.refuse(np.isnan(left) & np.isnan(right), "Both dates are missing", mend)
     names.refuse((left < 0) | (right < 0), "A date is before 'origin'", mend)
     names.refuse(left > right, "'last_negative' is after 'first_positive'", mend)
-    return _frame(
-        np.where(np.isnan(left), -np.inf, left),
-        np.where(np.isnan(right), np.inf, right),
-        lower.index,
-    )
+    left = np.where(np.isnan(left), -np.inf, left)
+    right = np.where(np.isnan(right), np.inf, right)
+    return _frame(left, right, lower.index)
+
+
+def _instants(dates: pd.Series) -> np.ndarray:
+    """In UTC and in microseconds, since a late date would wrap around in nanoseconds."""
+    return pd.to_datetime(dates, utc=True).dt.tz_localize(None).to_numpy("datetime64[us]")

@@ -38,9 +38,8 @@ def concordance_index(
     )
     rows = read_intervals(left, right, weights)
     scores = as_vector(predicted_scores, "predicted_scores", len(rows))
-    rows.names.refuse(
-        scores.isnan(), "'predicted_scores' is missing", "Fill in or drop those rows."
-    )
+    mend = "Fill in or drop those rows."
+    rows.names.refuse(scores.isnan(), "'predicted_scores' is missing", mend)
     return concordance(rows, scores)
 
 
@@ -65,7 +64,8 @@ def brier_score(
     left, right, weights = loose_without_empty_rows(left=left, right=right, weights=weights)
     rows = read_intervals(left, right, weights)
     grid, predicted = _read_curves(survival, times, len(rows))
-    lower, upper = rows.left.numpy()[:, None], rows.right.numpy()[:, None]
+    lower = rows.left.numpy()[:, None]
+    upper = rows.right.numpy()[:, None]
     # A time that rounds to a float32 end is that end.
     at = torch.from_numpy(grid).to(exact_type(left, right)).double().numpy()
     at_lower, at_upper, now = _reference_survival(rows, at, reference)
@@ -86,9 +86,8 @@ def integrated_brier_score(
     weights: Any = None,
 ) -> float:
     """The mean of ``brier_score`` over the span of the times, by the trapezoid rule."""
-    scores = brier_score(
-        left, right, survival, times, reference=reference, weights=weights
-    ).sort_index()
+    scores = brier_score(left, right, survival, times, reference=reference, weights=weights)
+    scores = scores.sort_index()
     span = scores.index[-1] - scores.index[0] if len(scores) else 0
     if not 0 < span < math.inf:
         raise DataError("The integral needs at least two different, finite times.")
@@ -101,14 +100,13 @@ def _read_curves(survival: Any, times: Any, n: int) -> tuple[np.ndarray, np.ndar
         if times is not None and not np.isin(as_times(times), survival.index).all():
             raise DataError("The survival frame lacks some of 'times'; predict at those times.")
         frame = survival if times is None else survival.loc[as_times(times)]
-        grid, values = as_times(frame.index), frame.to_numpy(np.float64).T
+        grid = as_times(frame.index)
+        values = frame.to_numpy(np.float64).T
     elif times is None:
         raise DataError("An array of survival probabilities needs its 'times'.")
     else:
-        grid, values = (
-            as_times(times),
-            as_tensor(survival, "survival").detach().cpu().double().numpy(),
-        )
+        grid = as_times(times)
+        values = as_tensor(survival, "survival").detach().cpu().double().numpy()
         values = values[:, None] if values.ndim == 1 else values
     if values.shape != (n, len(grid)):
         raise DataError(f"Expected {n} subjects at {len(grid)} times; got {list(values.shape)}.")
@@ -130,15 +128,14 @@ def _reference_survival(rows: Rows, grid: np.ndarray, reference: Any) -> list[np
         raise DataError("'reference' must be a survival frame, times by subjects.")
     knots, values = _read_curves(reference.sort_index(), None, len(rows))
     if knots[0] > 0:
-        knots, values = np.r_[0.0, knots], np.c_[np.ones(len(rows)), values]
+        knots = np.r_[0.0, knots]
+        values = np.c_[np.ones(len(rows)), values]
 
     def interpolate(at: np.ndarray) -> np.ndarray:
-        place = np.broadcast_to(
-            np.interp(at, knots, np.arange(len(knots))), (len(rows), at.shape[1])
-        )
-        below, above = (
-            np.take_along_axis(values, k(place).astype(int), 1) for k in (np.floor, np.ceil)
-        )
+        place = np.interp(at, knots, np.arange(len(knots)))
+        place = np.broadcast_to(place, (len(rows), at.shape[1]))
+        below = np.take_along_axis(values, np.floor(place).astype(int), 1)
+        above = np.take_along_axis(values, np.ceil(place).astype(int), 1)
         return np.where(at == np.inf, 0.0, below + place % 1 * (above - below))
 
     return [interpolate(at) for at in points]

@@ -48,9 +48,10 @@ def _bracket(time: np.ndarray, seen: np.ndarray) -> tuple[np.ndarray, np.ndarray
 def _frame(
     ends: Sequence[np.ndarray], covariates: dict[str, Any], time: np.ndarray, keep_time: bool
 ) -> pd.DataFrame:
-    return pd.DataFrame(
-        {"left": ends[0], "right": ends[1], **covariates} | ({"time": time} if keep_time else {})
-    )
+    columns = {"left": ends[0], "right": ends[1], **covariates}
+    if keep_time:
+        columns["time"] = time
+    return pd.DataFrame(columns)
 
 
 def visits(
@@ -91,9 +92,8 @@ def visit_grid(
     """Visits on a common ``grid``, each kept with the probability ``attendance``."""
     rng = np.random.default_rng(seed)
     time, x = _regression(rng, n, coef, link, baseline)
-    seen = np.where(
-        rng.uniform(size=(len(grid), n)) < attendance, np.asarray(grid)[:, None], np.nan
-    )
+    attended = rng.uniform(size=(len(grid), n)) < attendance
+    seen = np.where(attended, np.asarray(grid)[:, None], np.nan)
     return _frame(_bracket(time, seen), x, time, keep_time)
 
 
@@ -117,10 +117,8 @@ def double_censoring(
         n, coef=coef, link=link, baseline=baseline, max_gap=max_gap, seed=seed, keep_time=True
     )
     watched = (df["left"] > 0) & (df["right"] < np.inf)
-    df["left"], df["right"] = (
-        df["left"].mask(watched, df["time"]),
-        df["right"].mask(watched, df["time"]),
-    )
+    for end in ("left", "right"):
+        df[end] = df[end].mask(watched, df["time"])
     return df if keep_time else df.drop(columns="time")
 
 
@@ -140,15 +138,12 @@ def odell(
     """
     rng = np.random.default_rng(seed)
     young, old = (-sigma * math.log(-math.log1p(-p)) for p in occurred)
-    age, slope = rng.uniform(-15, 15, n), (old - young) / 30
+    age = rng.uniform(-15, 15, n)
+    slope = (old - young) / 30
     time = np.exp((old + young) / 2 + slope * age) * rng.standard_exponential(n) ** sigma
     known = (time <= 1) & (rng.uniform(size=n) >= censored)
-    df = _frame(
-        [np.where(known, time, end) for end in _bracket(time, np.ones((1, n)))],
-        {"age": age},
-        time,
-        keep_time,
-    )
+    ends = [np.where(known, time, end) for end in _bracket(time, np.ones((1, n)))]
+    df = _frame(ends, {"age": age}, time, keep_time)
     df.attrs["coef"] = slope
     return df
 
@@ -160,19 +155,18 @@ def gu(
     seed: int | None = None,
     keep_time: bool = False,
 ) -> pd.DataFrame:
-    """Gu et al. (2014): three Weibull strata under proportional hazards, with coefficients 0.5 and
-    1.
+    """Gu et al. (2014): three Weibull strata under PH, with the coefficients 0.5 and 1.
 
     Each of 20 tests is missed with probability 0.7. The paper does not give their ``spacing``.
     """
     rng = np.random.default_rng(seed)
     stratum = np.arange(3).repeat(n_per_stratum)
-    shape, rate = np.array([[1.5, 2.0, 1.0], [0.01, 0.015, 0.02]])[:, stratum]
+    shape = np.array([1.5, 2.0, 1.0])[stratum]
+    rate = np.array([0.01, 0.015, 0.02])[stratum]
     x1, x2 = rng.standard_normal((2, len(stratum)))
     time = (rng.standard_exponential(len(stratum)) / (rate * np.exp(0.5 * x1 + x2))) ** (1 / shape)
-    seen = np.where(
-        rng.uniform(size=(20, len(stratum))) < 0.7, np.nan, spacing * np.arange(1, 21)[:, None]
-    )
+    missed = rng.uniform(size=(20, len(stratum))) < 0.7
+    seen = np.where(missed, np.nan, spacing * np.arange(1, 21)[:, None])
     return _frame(_bracket(time, seen), {"x1": x1, "x2": x2, "stratum": stratum}, time, keep_time)
 
 

@@ -9,60 +9,59 @@ effect benchmarks/band_coverage.py measures:
 """
 
 import math
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Iterator
 
 import torch
 from torch import Tensor
 
 from torchic.distributions.steps import Steps
-from torchic.kernels.links import LINKS
+from torchic.kernels.links import LINKS, Link
+from torchic.models import BatchFit, StepBatchFit
 from torchic.models.semiparametric import StepModel
 from torchic.rows import Subjects
 
+CELLS_AT_ONCE = 2_000_000
+
 
 def bootstrap_band(
-    model: StepModel,
-    replicates: Iterable[Any],
-    subjects: Subjects,
-    times: Tensor,
-    z: float,
+    model: StepModel, replicates: Iterable[BatchFit], subjects: Subjects, times: Tensor, z: float
 ) -> tuple[Tensor, Tensor]:
     """The lower and upper limits [n, T] at ``times`` [1, T]. Only running sums are kept."""
-    link, own = LINKS[model.link], model.baseline()
-    strata = own.bounds.new_zeros(1, 1) if subjects.strata is None else subjects.strata[:, None]
-    estimate = model.curves(subjects).log_tails(times)[1].exp()
-    anchor = estimate.sqrt().asin()
-    count, sums, squares = anchor.new_zeros(3, 2, *anchor.shape)
-    positions = None
+    _, log_survival = model.curves(subjects).log_tails(times)
+    estimate = log_survival.exp().sqrt().asin()
+    count, sums, squares = estimate.new_zeros(3, 2, *estimate.shape)
     for fits in replicates:
-        grid = Steps(fits.lower, fits.upper, fits.bounds, fits.levels[0])
-        if positions is None:
-            positions = _positions(grid, times, strata)
-        started = positions > grid.bounds[strata]
-        lost = fits.levels[:, grid.bounds[strata]].isnan()[:, None]
-        for batch in fits.converged.nonzero()[:, 0].split(1 + 2_000_000 // (1 + sums.numel())):
-            eta = ((subjects.x - fits.x_mean[batch, None]) * fits.coef[batch, None]).sum(2)
-            eta = eta if subjects.offset is None else eta + subjects.offset
-            levels = fits.levels[batch][:, (positions - 1).clamp(min=0)].where(started, -math.inf)
-            angles = (
-                (link.log_survival(levels + link.sign * eta[:, None, :, None]) / 2).exp().asin()
-            )
-            for deviation in (angles - anchor).masked_fill(
-                lost[batch], math.nan
-            ):  # one at a time, for a sum in a fixed order
-                count += ~deviation.isnan()  # a resample of clusters can lose a stratum
-                sums += deviation.nan_to_num_()
-                squares += deviation.square()
-    centre = anchor + sums / count
+        assert isinstance(fits, StepBatchFit)
+        for angles in _angles(LINKS[model.link], fits, subjects, times):
+            deviation = angles - estimate
+            count += ~deviation.isnan()
+            sums += deviation.nan_to_num_()
+            squares += deviation.square()
+    centre = estimate + sums / count
     spread = ((squares - sums.square() / count) / (count - 1)).clamp(min=0).sqrt()
-    lower = (centre[0] - z * spread[0]).clamp(min=0).sin().square()
-    upper = (centre[1] + z * spread[1]).clamp(max=math.pi / 2).sin().square()
-    return lower, upper
+    lower = (centre[0] - z * spread[0]).clamp(min=0)
+    upper = (centre[1] + z * spread[1]).clamp(max=math.pi / 2)
+    return lower.sin().square(), upper.sin().square()
 
 
-def _positions(grid: Steps, times: Tensor, strata: Tensor) -> Tensor:
-    """[2, n or 1, T]: how many of the grid's intervals have passed, for each of the two limits."""
+def _angles(link: Link, fits: StepBatchFit, subjects: Subjects, times: Tensor) -> Iterator[Tensor]:
+    """arcsin(sqrt(S)) [2, n, T] for each fit that converged, as each of the two limits sees it.
+
+    NaN in a stratum that the fit has lost, as a resample of clusters can.
+    """
+    strata = fits.bounds.new_zeros(1, 1) if subjects.strata is None else subjects.strata[:, None]
+    grid = Steps(fits.lower, fits.upper, fits.bounds, fits.levels[0])
     ended = grid.count(grid.upper, times, strata, True)
     begun = grid.count(grid.lower, times, strata, False).maximum(ended)
-    return torch.stack([begun, ended])
+    passed = torch.stack([begun, ended])
+    first = fits.bounds[strata]
+    is_lost = fits.levels[:, first].isnan()[:, None]
+
+    at_once = 1 + CELLS_AT_ONCE // (1 + 2 * len(subjects) * times.shape[1])
+    for batch in fits.converged.nonzero()[:, 0].split(at_once):
+        eta = ((subjects.x - fits.x_mean[batch, None]) * fits.coef[batch, None]).sum(2)
+        if subjects.offset is not None:
+            eta = eta + subjects.offset
+        levels = fits.levels[batch][:, (passed - 1).clamp(min=0)].where(passed > first, -math.inf)
+        log_survival = link.log_survival(levels + link.sign * eta[:, None, :, None])
+        yield from (log_survival / 2).exp().asin().masked_fill(is_lost[batch], math.nan)

@@ -18,7 +18,8 @@ from torchic.errors import DataError
 from torchic.models import SemiParametric
 from torchic.rows import Rows
 
-FOLDS, PARTITIONS = 10, 20
+FOLDS = 10
+PARTITIONS = 20
 RATE = 0.8  # between the 1 of exact times and the 2/3 of visits at continuous times
 LONGEST_CHANGE = 1.0  # of one refit, in standard errors: three times the usual change
 LARGEST_SHARE = 0.5  # of the estimate, that the correction can approach

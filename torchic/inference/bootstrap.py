@@ -20,13 +20,15 @@ from torchic.errors import (
     check_count,
     warn,
 )
+from torchic.hosts import isolated
 from torchic.inference.cautions import lost_replicates
 from torchic.inference.resampling import Resampler
 from torchic.models import BatchFit, SurvivalModel
 from torchic.rows import Rows
 
 # A chunk's size depends on the rows alone, so that a seed gives the same draws however they run.
-CHUNK_CELLS, CHUNK_SIZES = 1_000_000, (4, 250)
+CHUNK_CELLS = 1_000_000
+CHUNK_SIZES = (4, 250)
 CHUNKS_IN_FLIGHT = 64
 
 
@@ -67,7 +69,10 @@ class Bootstrap:
         device: Any = None,
         backend: str = "auto",
     ) -> None:
-        self.resampler, self.plan, self.backend, self.home = resampler, plan, backend, os.getpid()
+        self.resampler = resampler
+        self.plan = plan
+        self.backend = backend
+        self.home = os.getpid()
         self.problem = model.problem(rows.map(lambda part: part.to(device)))
         # All baselines must belong to one subject, or their spread would take in the mean's.
         self.problem.recentres = False
@@ -84,23 +89,24 @@ class Bootstrap:
     def __setstate__(self, state: bytes) -> None:
         vars(self).update(pickle.loads(state))
 
+    @isolated
     def __call__(self, chunk: int) -> BatchFit:
-        threads, away = torch.get_num_threads(), os.getpid() != self.home
+        threads = torch.get_num_threads()
+        if os.getpid() == self.home:
+            return self._fit_chunk(chunk)
+        torch.set_num_threads(1)  # a pool has its own parallelism
+        try:
+            return self._fit_chunk(chunk)
+        finally:
+            torch.set_num_threads(threads)
+
+    def _fit_chunk(self, chunk: int) -> BatchFit:
         size = min(self.chunk_size, self.plan.n_samples - chunk * self.chunk_size)
         rng = np.random.default_rng([self.plan.seed, chunk])
-        try:
-            if away:  # OpenMP's threads do not survive a fork, and a pool has its own parallelism
-                torch.set_num_threads(1)
-            weights = self.resampler.draw(self.plan.method, size, rng).to(
-                self.problem.rows.left.device
-            )
-            with torch.no_grad():
-                return self.problem.replicate(weights, self.start, self.backend).map(
-                    lambda part: part.numpy(force=True)
-                )
-        finally:
-            if away:
-                torch.set_num_threads(threads)
+        weights = self.resampler.draw(self.plan.method, size, rng)
+        device = self.problem.rows.left.device
+        fits = self.problem.replicate(weights.to(device), self.start, self.backend)
+        return fits.map(lambda part: part.numpy(force=True))
 
     def run(
         self, executor: Executor | None = None, show_progress: bool | None = None
@@ -118,7 +124,8 @@ class Bootstrap:
         """
         total = self.plan.n_samples
         chunks = range(-(-total // self.chunk_size))
-        hidden, delay = show_progress is False, 0 if show_progress else 2
+        hidden = show_progress is False
+        delay = 0 if show_progress else 2
         with tqdm(total=total, desc="Bootstrap", disable=hidden, delay=delay) as bar:
             for arrays in map(self, chunks) if executor is None else self._submit(executor, chunks):
                 fits = arrays.map(torch.tensor)

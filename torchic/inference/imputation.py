@@ -10,8 +10,8 @@ from torch import Tensor
 from torchic import limits
 from torchic.distributions.curves import mix
 from torchic.errors import warn
-from torchic.kernels.turnbull import CLOSED
-from torchic.models import SmoothModel, SurvivalModel
+from torchic.models import SurvivalModel
+from torchic.models.semiparametric import StepModel
 from torchic.rows import Rows
 
 
@@ -23,20 +23,20 @@ def conditional_quantiles(
     Both tails are carried as logs, so an interval keeps its shape however far out it lies. A step
     baseline's mass is spread evenly over its Turnbull interval.
     """
-    smooth = isinstance(model, SmoothModel)
-    curves = model.curves(rows.subjects, "upper" if smooth else "linear", parameters)
-    left, right = rows.left[:, None], rows.right[:, None]
+    has_steps = isinstance(model, StepModel)
+    curves = model.curves(rows.subjects, "linear" if has_steps else "upper", parameters)
+    left = rows.left[:, None]
+    right = rows.right[:, None]
     below, above = curves.end_tails(left, right)
-    empty = (above[0] <= below[0]) & (below[1] <= above[1])
-    if not smooth:
+    is_empty = (above[0] <= below[0]) & (below[1] <= above[1])
+    if has_steps:
         mend = "A step baseline has gaps; impute such rows from a parametric fit."
-        rows.names.refuse(
-            (empty & (left < right))[:, 0], "The fit has no mass in the interval", mend
-        )
+        in_a_gap = (is_empty & (left < right))[:, 0]
+        rows.names.refuse(in_a_gap, "The fit has no mass in the interval", mend)
     times = curves.time(mix(below, above, q))
     # What is too narrow for the tails to tell apart has a constant density.
-    times = times.where(~empty | (right == math.inf), left + q * (right - left))
-    holds_left = not smooth and CLOSED[str(model.closed)][0]
+    times = times.where(~is_empty | (right == math.inf), left + q * (right - left))
+    holds_left = isinstance(model, StepModel) and model.closed in ("left", "both")
     return times.clamp(left if holds_left else left.nextafter(right), right)
 
 

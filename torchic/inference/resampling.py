@@ -18,30 +18,18 @@ class Resampler:
 
     def __init__(self, rows: Rows, sampling_weights: bool) -> None:
         weights = rows.frequencies.numpy()
-        strata = rows.subjects.stratum_codes.numpy()
-        unit = rows.units.numpy()
-        stratum = np.zeros(unit.max() + 1, int)
-        stratum[unit] = strata
-        carried = rows.cluster is not None or sampling_weights
-        # Resampling m units keeps (m - 1) / m of their variance.
-        few = len(np.unique(stratum)) > max(1, 0.2 * (len(stratum) if carried else weights.sum()))
-        if rows.cluster is not None and (few or (stratum[unit] != strata).any()):
-            stratum[:] = 0
-        elif few:
-            warn(
-                "The strata average under five rows, so resampling within them understates the "
-                "spread. Give the strata as cluster_col too, to resample them whole.",
-                RuntimeWarning,
-            )
+        carries_weight = rows.cluster is not None or sampling_weights
+        stratum = _strata_of_units(rows, carries_weight)
         order = np.argsort(stratum, kind="stable")
-        self.copies = np.ones(len(order)) if carried else weights[order]
-        self.factor = weights if carried and rows.weights is not None else None
-        self.position = (
-            None if rows.cluster is None and not stratum.any() else np.argsort(order)[unit]
-        )
+
+        # Units are drawn in that order, so that each stratum's lie together.
+        self.copies = np.ones(len(order)) if carries_weight else weights[order]
         self.sizes = np.unique(stratum, return_counts=True)[1]
         self.starts = self.sizes.cumsum() - self.sizes
         self.totals = np.add.reduceat(self.copies, self.starts)
+        in_row_order = rows.cluster is None and not stratum.any()
+        self.unit_of_row = None if in_row_order else np.argsort(order)[rows.units.numpy()]
+        self.carried = weights if carries_weight and rows.weights is not None else None
         if self.totals.sum() < 1.5:
             raise DataError(
                 "There is only one unit to resample. Weights count as frequencies, so they must "
@@ -50,13 +38,13 @@ class Resampler:
 
     def draw(self, method: str, size: int, rng: np.random.Generator) -> Tensor:
         """Weights [size, n]."""
-        counts = (
-            self._dirichlet(size, rng) if method == "bayesian" else self._multinomial(size, rng)
-        )
-        counts = counts if self.position is None else counts[:, self.position]
-        return torch.from_numpy(
-            np.ascontiguousarray(counts if self.factor is None else counts * self.factor)
-        )
+        counts_of = self._dirichlet if method == "bayesian" else self._multinomial
+        weights = counts_of(size, rng)
+        if self.unit_of_row is not None:
+            weights = weights[:, self.unit_of_row]
+        if self.carried is not None:
+            weights = weights * self.carried
+        return torch.from_numpy(np.ascontiguousarray(weights))
 
     def _dirichlet(self, size: int, rng: np.random.Generator) -> np.ndarray:
         draws = rng.standard_gamma(self.copies, (size, len(self.copies)))
@@ -77,3 +65,23 @@ class Resampler:
             count = max(1, round(total))
             parts.append(rng.multinomial(count, copies / total, size) * (total / count))
         return np.hstack(parts)
+
+
+def _strata_of_units(rows: Rows, carries_weight: bool) -> np.ndarray:
+    """The stratum within which each unit is drawn."""
+    unit = rows.units.numpy()
+    of_rows = rows.subjects.stratum_codes.numpy()
+    of_units = np.zeros(unit.max() + 1, int)
+    of_units[unit] = of_rows
+    n_units = len(of_units) if carries_weight else float(rows.frequencies.sum())
+    # Resampling m units keeps (m - 1) / m of their variance.
+    are_small = len(np.unique(of_units)) > max(1, n_units / 5)
+    if rows.cluster is not None and (are_small or (of_units[unit] != of_rows).any()):
+        return np.zeros_like(of_units)
+    if are_small:
+        warn(
+            "The strata average under five rows, so resampling within them understates the "
+            "spread. Give the strata as cluster_col too, to resample them whole.",
+            RuntimeWarning,
+        )
+    return of_units

@@ -17,25 +17,40 @@ KINDS = ("cox_snell_interval", "cox_snell", "martingale", "deviance")
 
 def residuals(model: SurvivalModel, rows: Rows, kind: str) -> Tensor:
     """[n, 2] for "cox_snell_interval", else [n, 1]."""
-    curves = model.curves(rows.subjects)
-    below, above = curves.end_tails(rows.left[:, None], rows.right[:, None])
-    a, b = -below[1] + 0.0, -above[1] + 0.0
-    if rows.entry is not None:
-        spent = -curves.log_tails(rows.entry[:, None])[1]
-        a, b = (a - spent).clamp(min=0), (b - spent).clamp(min=0)
-    mend = "It lies before or beyond all of the baseline's mass, so it has no residual."
-    rows.names.refuse((a == math.inf)[:, 0], "The fit gives no probability to the interval", mend)
+    a, b = _hazards_at_ends(model, rows)
     if kind == "cox_snell_interval":
         return torch.cat([a, b], 1)
+    cox_snell = _conditional_mean(a, _width(a, b))
+    if kind == "cox_snell":
+        return cox_snell
+    martingale = 1 - cox_snell
+    if kind == "martingale":
+        return martingale
+    return martingale.sign() * (2 * _possible_gain(a, b).clamp(min=0)).sqrt()
+
+
+def _hazards_at_ends(model: SurvivalModel, rows: Rows) -> tuple[Tensor, Tensor]:
+    """a and b, [n, 1] each: the cumulative hazard from a row's entry to its two ends."""
+    curves = model.curves(rows.subjects)
+    below, above = curves.end_tails(rows.left[:, None], rows.right[:, None])
+    a = 0.0 - below[1]
+    b = 0.0 - above[1]
+    if rows.entry is not None:
+        _, log_survival_at_entry = curves.log_tails(rows.entry[:, None])
+        a = (a + log_survival_at_entry).clamp(min=0)
+        b = (b + log_survival_at_entry).clamp(min=0)
+    mend = "It lies before or beyond all of the baseline's mass, so it has no residual."
+    rows.names.refuse((a == math.inf)[:, 0], "The fit gives no probability to the interval", mend)
+    return a, b
+
+
+def _possible_gain(a: Tensor, b: Tensor) -> Tensor:
+    """What log(exp(-a) - exp(-b)) would gain if the row could scale its hazard freely."""
     width = _width(a, b)
-    mean = _conditional_mean(a, width)
-    if kind != "deviance":
-        return mean if kind == "cox_snell" else 1 - mean
-    # What the row's log-likelihood would gain if it could scale its hazard freely.
     ratio = (width / a).clamp(max=1e300)
-    gain = a - torch.log1p(ratio) / ratio - (a + width).log() - (-torch.expm1(-width) / width).log()
-    gain = gain.where(b < math.inf, a)
-    return (1 - mean).sign() * (2 * gain.clamp(min=0)).sqrt()
+    log_mean_density = (-torch.expm1(-width) / width).log()
+    gain = a - torch.log1p(ratio) / ratio - (a + width).log() - log_mean_density
+    return gain.where(b < math.inf, a)
 
 
 def martingale_variances(intervals: Tensor) -> Tensor:
