@@ -152,13 +152,15 @@ template <class T>
 TORCHIC_INLINE void add_dots(const double* a, const double* columns, int64_t n_columns,
                              int64_t stride, int64_t size, double* sums) {
   int64_t c = 0;
-  for (; c + 2 <= n_columns; c += 2) {
-    double pair[2];
-    dots<T, 2>(a, columns + c * stride, stride, size, pair);
-    sums[c] += pair[0];
-    sums[c + 1] += pair[1];
+  if constexpr (kLanes<T> != 1) {  // for lone doubles, pairs compile to slower code
+    for (; c + 2 <= n_columns; c += 2) {
+      double pair[2];
+      dots<T, 2>(a, columns + c * stride, stride, size, pair);
+      sums[c] += pair[0];
+      sums[c + 1] += pair[1];
+    }
   }
-  if (c < n_columns) sums[c] += dot<T>(a, columns + c * stride, size);
+  for (; c < n_columns; ++c) sums[c] += dot<T>(a, columns + c * stride, size);
 }
 
 // The tests clear this to compare the two paths.
