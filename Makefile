@@ -3,9 +3,13 @@ PYTHON ?= python3
 BIN := $(CURDIR)/.venv/bin
 export PATH := $(BIN):$(PATH)
 
-CXX_SOURCES := $(shell find torchic/csrc -name '*.cpp' -o -name '*.h')
+# A kernel that does not compile is an error here, though not for `pip install`.
+export TORCHIC_REQUIRE_EXTENSION := 1
 
-.PHONY: build demo test lint format bench sanitize gpu clean
+CXX_SOURCES := $(shell find torchic/csrc -name '*.cpp' -o -name '*.h')
+CXX_TESTS := tests/portability/driver.cpp
+
+.PHONY: build demo test lint format bench sanitize portability dist gpu clean
 
 .venv/.torch:
 	$(PYTHON) -m venv .venv
@@ -39,12 +43,12 @@ lint: .venv/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache --no-logo
-	$(BIN)/clang-format --dry-run --Werror $(CXX_SOURCES)
+	$(BIN)/clang-format --dry-run --Werror $(CXX_SOURCES) $(CXX_TESTS)
 
 format: .venv/.dev
 	$(BIN)/ruff format .
 	$(BIN)/ruff check --fix .
-	$(BIN)/clang-format -i $(CXX_SOURCES)
+	$(BIN)/clang-format -i $(CXX_SOURCES) $(CXX_TESTS)
 
 bench: build
 	$(BIN)/python benchmarks/speed.py $(ARGS)
@@ -61,6 +65,16 @@ sanitize: build .venv/.dev
 		LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
 		$(BIN)/python -m pytest -q -s -p no:cacheprovider \
 		$(addprefix $(CURDIR)/tests/,kernels ops/test_ops.py solvers/test_awkward.py)
+
+# The kernels with other compilers, and for ARM and Windows under emulators: see docs/installing.md.
+portability: .venv/.torch
+	$(BIN)/python tests/portability/check.py $(ARGS)
+
+# The sdist, and a wheel for this machine that is built from it.
+dist: .venv/.torch
+	$(BIN)/python -m pip install --quiet build
+	rm -rf dist
+	$(BIN)/python -m build --no-isolation
 
 clean:
 	rm -rf .venv build dist *.egg-info torchic/*.so

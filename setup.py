@@ -1,4 +1,7 @@
-"""Builds the C++ extension; everything else is in pyproject.toml."""
+"""Builds the C++ extension; everything else is in pyproject.toml.
+
+If it cannot be built, the package is installed without it, unless TORCHIC_REQUIRE_EXTENSION=1.
+"""
 
 import copy
 import os
@@ -22,8 +25,15 @@ GNU_FLAGS = [
     "-ffp-contract=fast",
     "-Wno-psabi",
 ]
-# torch adds the language standard and the exception model.
-MSVC_FLAGS = ["/O2", "/fp:precise", "/permissive-", "/Zc:__cplusplus", "/utf-8", "/DNOMINMAX"]
+MSVC_FLAGS = [
+    "/std:c++17",
+    "/O2",
+    "/fp:precise",
+    "/permissive-",
+    "/Zc:__cplusplus",
+    "/utf-8",
+    "/DNOMINMAX",
+]
 SANITIZERS = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
 
 compile_flags = MSVC_FLAGS if sys.platform == "win32" else GNU_FLAGS
@@ -56,6 +66,24 @@ def write_units(sources: list[str], destination: Path) -> list[str]:
 
 class BuildKernels(BuildExtension):
     """torch's build command, compiling each folder of the kernels as one unit."""
+
+    def run(self) -> None:
+        required = self.is_required()
+        targets = [Path(self.get_ext_fullpath(extension.name)) for extension in self.extensions]
+        try:
+            super().run()
+        except Exception as error:  # a missing compiler is reported with many types
+            if required:
+                raise
+            self.warn(f"torchic is installed without its C++ kernels, and will be slower: {error}")
+            self.extensions = []
+            # An earlier build's kernels may not match this version of the Python code.
+            for target in targets:
+                target.unlink(missing_ok=True)
+
+    def is_required(self) -> bool:
+        asked_for_by_name = self.inplace and not self.editable_mode  # build_ext --inplace
+        return asked_for_by_name or os.environ.get("TORCHIC_REQUIRE_EXTENSION", "") not in ("", "0")
 
     def build_extension(self, extension: Extension) -> None:
         by_folder = copy.copy(extension)
