@@ -34,6 +34,10 @@ class Likelihood:
         """Quantities [..., B, m], of about unit size, that a fit must not make negative."""
         yield from ()
 
+    def refine(self, parameters: Parameters) -> bool:
+        """Check the rules of any integrals at these points, and say whether one had to change."""
+        return False
+
     def step_units(self, parameters: Parameters) -> Mapping[str, Tensor | float]:
         """What counts as a large change in a parameter, by name, where that is not 1."""
         return {}
@@ -53,6 +57,7 @@ class Likelihood:
 
     def values(self, parameters: Parameters) -> Tensor:
         """[B, n_units]: each unit's log-likelihood."""
+        self.refine(parameters)
         terms = list(self.terms(parameters))
         if not terms:
             return parameters.vector.new_zeros(len(parameters.vector), self.n_units)

@@ -12,19 +12,20 @@ from torchic.kernels.native import matmul
 from torchic.rows import Rows
 from torchic.solvers.linear_algebra import floored_inverse, least_eigenvalue
 from torchic.solvers.newton import maximise
-from torchic.solvers.outcome import CONVERGED, Outcome
+from torchic.solvers.outcome import CONVERGED, STALLED, Outcome
 from torchic.solvers.parametric.checks import check_strata
 from torchic.solvers.problem import FLAT, INVERSE_FLOOR, Problem
 from torchic.solvers.results import BatchFit
 from torchic.solvers.smooth.likelihood import Likelihood
 from torchic.solvers.smooth.objective import Expansion, SmoothObjective
-from torchic.solvers.smooth.parameters import Layout
+from torchic.solvers.smooth.parameters import Layout, Parameters
 from torchic.solvers.solution import Solution
 from torchic.solvers.standardise import Standardised, side_by_side, standardise
 
 # A maximum that breaks a constraint is drawn back by ever stiffer penalties. The last leaves a
 # breach of about 1e-8.
 STIFFNESSES = (1e-1, 1e1, 1e3, 1e5, 1e7)
+MOST_REFINEMENTS = 12
 
 # Parameters by name, in the model's own coordinates: numbers, or tensors [1, w].
 Estimates = Mapping[str, Tensor | float]
@@ -136,7 +137,7 @@ class SmoothProblem(Problem[SmoothSolution]):
         objective = self.objective(weights, backend)
         start = point.expand(len(objective.weights), -1)
         with torch.inference_mode():  # which makes each small operation cheaper
-            objective, point, outcome = within_constraints(objective, start)
+            objective, point, outcome = accurate_maximum(objective, start)
             expansion = objective.expand(point)
         outcome = outcome._replace(log_likelihood=expansion.log_likelihood)
         return self._solution(
@@ -156,9 +157,7 @@ class SmoothProblem(Problem[SmoothSolution]):
         objective = replace(self.objective(None, "auto"), held=held)
         shortfall = value - best.point[0] @ held
         for way in (self._finite_covariance(best) @ held, held):
-            _, _, outcome = within_constraints(
-                objective, best.point + shortfall * way / (way @ held)
-            )
+            _, _, outcome = accurate_maximum(objective, best.point + shortfall * way / (way @ held))
             if outcome.status == CONVERGED:
                 break
         return outcome
@@ -232,6 +231,24 @@ class SmoothProblem(Problem[SmoothSolution]):
         is_involved = vectors[:, values < FLAT].norm(dim=1) > 0.1
         places = is_involved.nonzero()[:, 0].tolist()
         return list(dict.fromkeys(self.layout.name_at(p + place) for place in places))
+
+
+def accurate_maximum(
+    objective: SmoothObjective, start: Tensor
+) -> tuple[SmoothObjective, Tensor, Outcome]:
+    """The maxima [B, P] under rules of integration that have passed their check there.
+
+    A fit that fails may have run anywhere, so its rules are checked where it set out.
+    """
+    iterations: Tensor | int = 0
+    for _ in range(MOST_REFINEMENTS):
+        final, point, outcome = within_constraints(objective, start)
+        outcome = outcome._replace(iterations=outcome.iterations + iterations)
+        start = point.where((outcome.status == CONVERGED).unsqueeze(1), start)
+        if not objective.likelihood.refine(Parameters(objective.layout, start, objective.centre)):
+            return final, point, outcome
+        iterations = outcome.iterations
+    return final, point, outcome._replace(status=torch.full_like(outcome.status, STALLED))
 
 
 def within_constraints(

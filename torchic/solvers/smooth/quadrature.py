@@ -1,0 +1,186 @@
+"""Integrals of positive functions, in log space, by rules that are checked against finer ones.
+
+A rule is fixed while a likelihood is maximised, so its derivatives are exact. ``refined`` then
+holds it against a finer rule at the maximum, and returns a better one where they differ.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cache, cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchic.devices import cast_like
+from torchic.errors import warn
+from torchic.solvers.smooth.jets import VAST, Jet
+from torchic.solvers.smooth.sums import Term, gather, sum_by_unit, sum_over_nodes
+
+# The relative error that a check lets pass: the error of one unit's log-likelihood.
+TOLERANCE = 1e-10
+
+NODES_PER_PANEL = 8
+POWER_AT_ZERO = 4  # a panel from 0 has its nodes at t = upper * v^4
+CUT_AT_ZERO = 1 / 64  # and is cut at this share of its length
+MOST_CUTS = 80
+MOST_PANELS = 200  # of an integral, on average
+
+# The log of a function [Q, B, m] at the ``times`` of some panels.
+LogIntegrand = Callable[["Panels"], Jet]
+
+
+@dataclass(frozen=True, eq=False)
+class Panels:
+    """Integrals over spans of positive time, each cut into panels (lower, upper].
+
+    A panel has Gauss-Legendre nodes in log time. The integrand must be smooth inside it, but may
+    have a power's singularity at time 0, as a Weibull hazard does.
+
+    >>> ends = torch.tensor([4.0], dtype=torch.float64)
+    >>> panels = Panels.between(0 * ends, ends)
+    >>> log_value = panels.accurate(lambda panels: Jet(-0.5 * panels.times.log()))
+    >>> round(log_value.exp().item(), 8)
+    4.0
+    """
+
+    owner: Tensor  # [m]: which of the integrals each panel is a part of
+    lower: Tensor  # [m]
+    upper: Tensor  # [m]
+    n_integrals: int
+
+    @classmethod
+    def between(cls, lower: Tensor, upper: Tensor, kinks: Tensor | None = None) -> "Panels":
+        """For finite ends [n], cut at the ``kinks`` [K] or [K, n] that lie between them.
+
+        Where ``upper`` is not above ``lower``, the integral has no panel, and is 0.
+        """
+        upper = upper.maximum(lower)
+        ends = torch.stack([lower, upper])
+        if kinks is not None:
+            kinks = kinks.unsqueeze(1) if kinks.ndim == 1 else kinks
+            ends = torch.cat([ends, kinks.clamp(lower, upper)]).sort(0).values
+        owner, place = (ends[1:] > ends[:-1]).T.nonzero().unbind(1)
+        return cls(owner, ends[place, owner], ends[place + 1, owner], len(lower))
+
+    def __len__(self) -> int:
+        return len(self.owner)
+
+    @property
+    def times(self) -> Tensor:
+        """[Q, 1, m], to stand beside the B fits."""
+        return self._nodes[0]
+
+    @cached_property
+    def _nodes(self) -> tuple[Tensor, Tensor]:
+        """The times, and the logs of their weights."""
+        shares, weights = (cast_like(part, self.upper) for part in _gauss_legendre())
+        is_from_zero = self.lower == 0
+        lower = self.lower.where(~is_from_zero, self.upper / 2)
+        log_ratio = ((self.upper - lower) / lower).log1p()
+        in_log_time = lower * (shares * log_ratio).exp()
+        times = torch.where(is_from_zero, self.upper * shares**POWER_AT_ZERO, in_log_time)
+        stretch = torch.where(is_from_zero, POWER_AT_ZERO / shares, log_ratio)  # d log t / d share
+        return times, times.log() + (weights * stretch).log()
+
+    def log_integral(self, log_integrand: Jet) -> Jet:
+        """[B, n_integrals], from the integrand's log [Q, B, m] at ``times``. log 0 is -VAST."""
+        terms = log_integrand + self._nodes[1]
+        peak = self._peaks(terms.value.detach().amax(0))
+        by_panel = sum_over_nodes((terms - gather(peak, self.owner)).exp())
+        total = sum_by_unit([Term(self.owner, by_panel)], self.n_integrals)
+        return (total + (total.value == 0).to(peak.dtype)).log() + peak
+
+    def accurate(self, log_integrand: LogIntegrand) -> Tensor:
+        """[B, n_integrals]: the logs of the integrals, by a rule that has passed its check."""
+        panels = self.refined(log_integrand)
+        return panels.log_integral(log_integrand(panels)).value
+
+    @torch.no_grad()
+    def refined(self, log_integrand: LogIntegrand) -> "Panels":
+        """These panels if each agrees with the sum of its halves, for all B fits. Otherwise those
+        that do not are halved until they do."""
+        if len(self) == 0:
+            return self
+        passed: list[Panels] = []
+        doubted = self
+        values = doubted.by_panel(log_integrand)
+        log_passed = values.new_full([len(values), self.n_integrals], -math.inf)
+        for _ in range(MOST_CUTS):
+            halves = doubted.halved()
+            half_values = halves.by_panel(log_integrand)
+            finer = torch.logaddexp(*half_values.chunk(2, 1))
+            log_total = torch.logaddexp(log_passed, doubted.log_sums(finer))
+            fails = disagree(values, finer, gather(log_total, doubted.owner)).any(0)
+            if not fails.any():
+                return Panels.joined([*passed, doubted]) if passed else self
+            passed.append(doubted.select(~fails))
+            log_passed = torch.logaddexp(log_passed, passed[-1].log_sums(finer[:, ~fails]))
+            doubted = halves.select(fails.repeat(2))
+            values = half_values[:, fails.repeat(2)]
+            if len(doubted) + sum(map(len, passed)) > MOST_PANELS * self.n_integrals:
+                break
+        warn_inaccurate()
+        return self
+
+    def by_panel(self, log_integrand: LogIntegrand) -> Tensor:
+        """[B, m]: the log of each panel's part."""
+        return (log_integrand(self).value + self._nodes[1]).logsumexp(0)
+
+    def _peaks(self, values: Tensor) -> Tensor:
+        """[B, n_integrals]: the largest of each integral's ``values`` [B, m]."""
+        floor = values.new_full([len(values), self.n_integrals], -_vast(values))
+        return floor.scatter_reduce(1, self.owner.expand_as(values), values, "amax")
+
+    def log_sums(self, values: Tensor) -> Tensor:
+        peak = self._peaks(values)
+        shares = (values - gather(peak, self.owner)).exp()
+        return torch.zeros_like(peak).index_add(1, self.owner, shares).log() + peak
+
+    def halved(self) -> "Panels":
+        """All the lower halves in log time, then all the upper ones."""
+        middle = self.lower.sqrt() * self.upper.sqrt()
+        middle = middle.clamp(self.lower, self.upper)
+        middle = middle.where(self.lower > 0, CUT_AT_ZERO * self.upper)
+        lower = torch.cat([self.lower, middle])
+        upper = torch.cat([middle, self.upper])
+        return Panels(self.owner.repeat(2), lower, upper, self.n_integrals)
+
+    def select(self, mask: Tensor) -> "Panels":
+        return Panels(self.owner[mask], self.lower[mask], self.upper[mask], self.n_integrals)
+
+    @staticmethod
+    def joined(parts: Sequence["Panels"]) -> "Panels":
+        owner = torch.cat([part.owner for part in parts])
+        lower = torch.cat([part.lower for part in parts])
+        upper = torch.cat([part.upper for part in parts])
+        return Panels(owner, lower, upper, parts[0].n_integrals)
+
+
+def disagree(log_rough: Tensor, log_fine: Tensor, log_total: Tensor) -> Tensor:
+    """Whether two values of a part of an integral differ by more than the tolerated share of the
+    whole. What rounding alone can do to so large a log is forgiven."""
+    error = ((log_rough - log_total).exp() - (log_fine - log_total).exp()).abs()
+    rounding = 64 * torch.finfo(error.dtype).eps * (1 + log_total.abs())
+    return error > TOLERANCE + rounding
+
+
+def warn_inaccurate() -> None:
+    warn(
+        "An integral did not reach its accuracy with the finest rule, so the result is only "
+        "approximate. The model's parameters are extreme; try a simpler model."
+    )
+
+
+def _vast(like: Tensor) -> float:
+    return min(VAST, torch.finfo(like.dtype).max / 1e4)
+
+
+@cache
+@torch.inference_mode(False)
+def _gauss_legendre() -> tuple[Tensor, Tensor]:
+    """The nodes and weights [Q, 1, 1] on (0, 1)."""
+    nodes, weights = np.polynomial.legendre.leggauss(NODES_PER_PANEL)
+    shares = torch.from_numpy((1 + nodes) / 2)
+    return shares.view(-1, 1, 1), torch.from_numpy(weights / 2).view(-1, 1, 1)
