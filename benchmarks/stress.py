@@ -91,9 +91,9 @@ def independent_peak(sample: Sample, result: Result) -> oracles.Peak:
 class Judge:
     """Finds the faults in the fits to one sample."""
 
-    def __init__(self, sample: Sample) -> None:
+    def __init__(self, sample: Sample, results: list[Result]) -> None:
         self.sample = sample
-        self.results = fit_all(sample)
+        self.results = results
         self.separating = cache(partial(oracles.separating_columns, sample))
 
     def faults(self, result: Result) -> list[str]:
@@ -149,7 +149,8 @@ class Judge:
 def trial(setting: tuple[str, int]) -> tuple[Counter[str], list[str]]:
     """How the fits to one seeded sample of a design ended, and their faults."""
     design, seed = setting
-    judge = Judge(DESIGNS[design](np.random.default_rng(seed)))
+    sample = DESIGNS[design](np.random.default_rng(seed))
+    judge = Judge(sample, fit_all(sample))
     endings = Counter(
         "refused" if result.model is None else "converged" if result.converged else "warned"
         for result in judge.results

@@ -36,7 +36,17 @@ def separation_test(rows: Rows, n_strata: int, standard: Standardised) -> Family
     return test
 
 
+def _has_long_tail(x: Tensor) -> bool:
+    """Whether some column [n, p] reaches over 30 times as far as the middle half of its values."""
+    sample = x[:: len(x) // 128 | 1].sort(0).values
+    middle = sample[-1 - len(sample) // 4] - sample[len(sample) // 4]
+    least, most = x.aminmax(dim=0)
+    return bool(((most - least > 30 * middle) & (middle > 0)).any())
+
+
 class ParametricProblem(FamilyProblem):
+    is_separated = True  # until a second try has tested all the rows; its own problems inherit this
+
     def prepare(self, rows: Rows, standard: Standardised) -> None:
         super().prepare(rows, standard)
         vars(self).pop("separation_test", None)
@@ -68,17 +78,21 @@ class ParametricProblem(FamilyProblem):
         return super().explain(solution)
 
     def causes(self, solution: ParametricSolution, suspects: Sequence[str] = ()) -> list[str]:
-        # As sigma or q runs to a limit, the information on the coefficients goes with it. Unless
-        # they separate the rows, they are not to blame.
-        follows_baseline = self.link == "aft" or self.k > 2
-        if follows_baseline and self.separation_test.has_maximum(None, "auto"):
+        # As sigma or q runs to a limit, the information on the coefficients goes with it, and so it
+        # does as a baseline tries to follow them. Unless they separate the rows, they are not to
+        # blame.
+        follows_baseline = self.link == "aft" or self.k > 2 or not self.absorbs_shifts
+        if follows_baseline and not self.is_separated:
             return [self.baseline_cause(solution)]
         return super().causes(solution, suspects)
 
     # Several maxima.
 
     def is_sure(self, solution: ParametricSolution) -> bool:
-        return super().is_sure(solution) and solution.is_unanimous
+        """A baseline that cannot follow the mean subject may have a maximum at which a far outlier
+        fits, and another at which the other rows do."""
+        may_have_rival = not self.absorbs_shifts and _has_long_tail(self.rows.subjects.x)
+        return super().is_sure(solution) and solution.is_unanimous and not may_have_rival
 
     def may_do_better_alone(self, solution: ParametricSolution, b: int, weights: Tensor) -> bool:
         has_several_maxima = self.k > 2 or self.rows.entry is not None
@@ -87,14 +101,18 @@ class ParametricProblem(FamilyProblem):
     def retry(
         self, solution: ParametricSolution, backend: str
     ) -> Attempt[Self, ParametricSolution]:
-        """In other units, and then from the fit of each family that this one holds."""
+        """In other units, and then from the fit of each family that this one holds, and from that
+        of the concave model with the same link."""
+        has_covariates = len(self.transform) > 0
+        self.is_separated = has_covariates and not self.separation_test.has_maximum(None, "auto")
         rescaled = super().retry(solution, backend)
-        families = nested_families(self.family)
-        if not families:
-            return rescaled
         problem = self.in_units(rescaled.problem.standard)
-        starts = torch.cat([problem.nested_start(family, backend) for family in families])
-        from_nested = problem.best_from(starts, backend)
+        starts = [problem.nested_start(family, backend) for family in nested_families(self.family)]
+        if has_covariates and not self.absorbs_shifts and self.kernel_code is not None:
+            starts.append(problem.tail_start(problem, rescaled.solution, backend))
+        if not starts:
+            return rescaled
+        from_nested = problem.best_from(torch.cat(starts), backend)
         if rescaled.causes and self.absorbs_shifts and rescaled.problem is not self:
             # The informative rows have no maximum, and far ones can fake one.
             from_nested = from_nested.rejected()
@@ -150,8 +168,9 @@ class ParametricProblem(FamilyProblem):
         any level is in a far tail. It has the q of ``like``."""
         straight = Weibull if self.link == "ph" else LogLogistic
         line = FamilyProblem(near.rows, self.n_strata, straight, self.link, near.standard)
-        solution = line.attempt(None, None, backend)
-        shift = solution.z_coef @ self.standard.origin_in(near.standard)
+        solution = line.solve_own(backend)
+        shift = solution.z_coef @ self.standard.origin_in(line.standard)
         anchors = line.anchors(solution).shifted(shift)
         baselines = anchors.met_by(self.family, like.baselines[0])
-        return torch.cat([baselines.reshape(1, -1), solution.z_coef], 1)
+        z_coef = solution.z_coef @ line.standard.transform.T @ self.standard.inverse.T
+        return torch.cat([baselines.reshape(1, -1), z_coef], 1)
