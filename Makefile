@@ -52,6 +52,7 @@ format: .venv/.dev
 
 bench: build
 	$(BIN)/python benchmarks/speed.py $(ARGS)
+	$(BIN)/python benchmarks/follow_up.py
 
 gpu: build .venv/.dev
 	$(BIN)/python -m pytest -q tests/solvers/test_cuda.py

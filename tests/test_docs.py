@@ -47,6 +47,8 @@ def test_docstrings():
         ("stratified_weibull", ["Tests of equal shapes"], 1),
         ("gompertz", ["log_growth"], 0),
         ("neural", ["network"], 1),
+        ("visits", ["vaccine:period[(0, 4]]"], 1),
+        ("recurrent", ["first visit only"], 0),
     ],
 )
 def test_example(name, printed, figures, capsys, monkeypatch, tmp_path):
@@ -55,6 +57,13 @@ def test_example(name, printed, figures, capsys, monkeypatch, tmp_path):
     output = capsys.readouterr().out
     assert all(text in output for text in printed)
     assert len(list(tmp_path.glob("*.png"))) == figures
+    if name == "visits":
+        assert found["tests"].loc["vaccine", "p"] < 0.001 < found["tests"].loc["marker", "p"]
+        lower, upper = found["waning"].confidence_intervals_.to_numpy().T
+        assert (lower < [0.6, -1.2, 0]).all() and (upper > [0.6, -1.2, 0]).all()
+    if name == "recurrent":
+        nothing, first, every, truth = found["results"].values()
+        assert truth - 0.01 < every < first - 0.1 < nothing - 0.1
     if name == "neural":
         linear, network, truth = (scores["concordance"] for scores in found["results"].values())
         assert linear + 0.1 < network < truth + 0.01

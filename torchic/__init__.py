@@ -13,6 +13,7 @@ from torchic.distributions.registry import register_distribution
 from torchic.errors import ConvergenceWarning, DataError, NotFittedError, StatisticalWarning
 from torchic.models.zoo import create_model, list_models, register_model
 from torchic.ops.profile import ProfileLoss, profile_log_likelihood
+from torchic.paths import Episodes
 
 if TYPE_CHECKING:
     from torchic import intervals, metrics, plots, simulate, statistics
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
 __all__ = [
     "ConvergenceWarning",
     "DataError",
+    "Episodes",
     "ModelFitter",
     "NotFittedError",
     "PairwiseCoxFitter",

@@ -1,7 +1,7 @@
 """The door: every model, loss and fitter has its rows checked here, once."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -9,6 +9,8 @@ from torch import Tensor
 
 from torchic.devices import cast, device_for
 from torchic.errors import DataError
+from torchic.follow_up import Arranged, arrange, last_finite_bounds, read_episodes
+from torchic.paths import Paths
 from torchic.rows import Names, Rows, Subjects
 from torchic.tensors import as_tensor, as_vector, exact_type, has_values, working_type
 
@@ -17,7 +19,10 @@ _PLAIN_NAMES = Names()  # a default that torch.compile can follow, unlike a fact
 
 @dataclass(frozen=True)
 class Inputs:
-    """What a user gives for n rows, as yet unchecked: lists, arrays or tensors."""
+    """What a user gives for n rows, as yet unchecked: lists, arrays or tensors.
+
+    With ``episodes``, ``x`` and ``offset`` have a row for each of them.
+    """
 
     left: Any
     right: Any
@@ -28,6 +33,13 @@ class Inputs:
     entry: Any = None
     cluster: Tensor | None = None  # codes from 0
     names: Names = _PLAIN_NAMES
+    episodes: Any = None
+
+    @property
+    def times(self) -> tuple[Any, ...]:
+        """All that holds times, of which some may be None."""
+        episode_times = self.episodes[1:] if isinstance(self.episodes, tuple) else ()
+        return self.left, self.right, self.entry, *episode_times
 
 
 def check_finite(values: Tensor, name: object, names: Names) -> None:
@@ -77,9 +89,14 @@ def make_subjects(
     n_strata: int,
     like: tuple[torch.dtype, torch.device],
     names: Names,
+    episodes: Arranged | None = None,
 ) -> Subjects:
     """``n`` of None takes the number of rows from the arguments, or 1 without any."""
     dtype, device = like
+    if episodes is not None:
+        assert n is not None
+        paths = _paths(x, offset, episodes, n, n_features, like, names)
+        return Subjects.along(paths, _strata(strata, n, n_strata, device, names))
     if x is None and n_features > 0:
         raise DataError(f"The model has {n_features} feature(s), so 'x' is needed.")
     if x is not None:
@@ -89,14 +106,42 @@ def make_subjects(
         offset = cast(as_vector(offset, names.offset, n), dtype, device)
         n = offset.shape[0]
         check_finite(offset, names.offset, names)
-    if strata is None and n_strata > 1:
-        raise DataError(f"The model has {n_strata} strata, so 'strata' is needed.")
-    if strata is not None:
-        strata = _stratum_codes(as_tensor(strata, "strata"), n, n_strata, names).to(device)
-        n = strata.shape[0]
+    if n is None and strata is not None:
+        n = as_vector(strata, "strata").shape[0]
     if x is None:
         x = torch.empty(1 if n is None else n, 0, dtype=dtype, device=device)
-    return Subjects(x, offset, strata if n_strata > 1 else None)
+    return Subjects(x, offset, _strata(strata, n, n_strata, device, names))
+
+
+def _paths(
+    x: Any,
+    offset: Any,
+    episodes: Arranged,
+    n: int,
+    n_features: int,
+    like: tuple[torch.dtype, torch.device],
+    names: Names,
+) -> Paths:
+    """Only the episodes that count need finite values. A fault is named by its subject."""
+    if x is not None:
+        x = as_tensor(x, "x")
+        if x.ndim == 0 or x.shape[0] != episodes.given:
+            wanted = f"[{episodes.given}, {n_features}], with a row for each episode"
+            raise DataError(f"'x' must have shape {wanted}; got {list(x.shape)}.")
+        x = episodes.pick(cast(x, *like))
+    if offset is not None:
+        offset = episodes.pick(cast(as_vector(offset, names.offset, episodes.given), *like))
+    each = make_subjects(
+        x,
+        offset,
+        None,
+        n=episodes.subject.shape[0],
+        n_features=n_features,
+        n_strata=1,
+        like=like,
+        names=replace(names, owners=episodes.subject),
+    )
+    return Paths.of(n, episodes.subject, episodes.start, each.x, each.offset)
 
 
 def _covariates(x: Tensor, n: int | None, n_features: int, names: Names) -> Tensor:
@@ -112,15 +157,22 @@ def _covariates(x: Tensor, n: int | None, n_features: int, names: Names) -> Tens
     return x
 
 
-def _stratum_codes(given: Tensor, n: int | None, n_strata: int, names: Names) -> Tensor:
-    """[n], from one code or from one for each row."""
+def _strata(
+    given: Any, n: int | None, n_strata: int, device: torch.device, names: Names
+) -> Tensor | None:
+    """Codes [n], from one code or from one for each row; None for a single stratum."""
+    if given is None:
+        if n_strata > 1:
+            raise DataError(f"The model has {n_strata} strata, so 'strata' is needed.")
+        return None
+    given = as_tensor(given, "strata")
     given = as_vector(given.expand(n or 1) if given.ndim == 0 else given, "strata", n)
     codes = given.long()
     if has_values(given):
         bad = (codes != given) | (codes < 0) | (codes >= n_strata)
         problem = f"'strata' is not an integer code from 0 to {n_strata - 1}"
         names.refuse(bad, problem, "Check the codes, and the model's n_strata.")
-    return codes
+    return codes.to(device) if n_strata > 1 else None
 
 
 def make_rows(
@@ -131,15 +183,19 @@ def make_rows(
     Without ``dtype``, the times and the covariates each get their own ``exact_type``.
     """
     names = given.names
+    if given.episodes is not None:
+        if given.entry is not None:
+            raise DataError("'episodes' hold the entry, as each first start; leave out 'entry'.")
+        names = replace(names, unit="subject", entry=names.start)
     left = as_vector(given.left, names.left)
     n = left.shape[0]
     right = as_vector(given.right, names.right, n)
 
-    precision = exact_type(left, right, given.entry)
+    precision = exact_type(left, right, *given.times[2:])
     time_type = dtype or precision
     has_predictor = given.x is not None or given.offset is not None
     predictor_type = dtype or exact_type(given.x if has_predictor else left, given.offset)
-    _, device = working_type(left, right, given.x, given.offset, given.entry)
+    _, device = working_type(given.x, given.offset, *given.times)
     device = device_for(torch.promote_types(time_type, predictor_type), device)
 
     def column(values: Any, name: object) -> Tensor:
@@ -153,6 +209,10 @@ def make_rows(
     if given.entry is not None:
         entry = column(given.entry, names.entry)
         check_finite(entry, names.entry, names)
+    episodes = None
+    if given.episodes is not None:
+        read = read_episodes(given.episodes, (time_type, device))
+        episodes = arrange(read, n, last_finite_bounds(left, right), names)
     subjects = make_subjects(
         given.x,
         given.offset,
@@ -162,5 +222,8 @@ def make_rows(
         n_strata=n_strata,
         like=(predictor_type, device),
         names=names,
+        episodes=episodes,
     )
+    if subjects.paths is not None:
+        entry = subjects.paths.start[subjects.paths.first]
     return Rows(left, right, subjects, weights, entry, names, precision, given.cluster)

@@ -5,13 +5,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchic.errors import DataError, check_choice, listing, warn
-from torchic.frames import columns, padding, text
+from torchic.errors import DataError, check_choice
+from torchic.frames import columns, padding, text, visits
 from torchic.frames.columns import duration_bounds
 from torchic.frames.containers import as_frame, as_series
 from torchic.rows import Names
 
-__all__ = ["from_current_status", "from_dates", "from_durations", "from_text", "from_visits"]
+__all__ = [
+    "episodes_from_visits",
+    "from_current_status",
+    "from_dates",
+    "from_durations",
+    "from_text",
+    "from_visits",
+    "split",
+]
 
 _DAYS = {"seconds": 1 / 86400, "minutes": 1 / 1440, "hours": 1 / 24, "days": 1, "weeks": 7}
 _DAYS |= {"months": 365.25 / 12, "years": 365.25}
@@ -89,15 +97,6 @@ def from_text(values: Any) -> pd.DataFrame:
     return _frame(left, right, series.index)
 
 
-def _subjects(ids: pd.Series, name: Any) -> tuple[np.ndarray, pd.Index]:
-    """Each visit's subject [n], and the subjects' labels in the order they come."""
-    found = columns.levels(ids, name)
-    codes, subjects = pd.factorize(ids)
-    if len(subjects) > len(found.categories):  # some identifier is spelled in two ways
-        codes, subjects = pd.factorize(np.asarray(found))
-    return codes, pd.Index(subjects, name=name)
-
-
 def from_visits(
     df: Any, id_col: Any, time_col: Any, status_col: Any, *, reversals: str = "raise"
 ) -> pd.DataFrame:
@@ -114,23 +113,60 @@ def from_visits(
     """
     check_choice("reversals", reversals, ("raise", "first_positive"))
     df = padding.without_empty_rows(as_frame(df))
-    asked = (id_col, time_col, status_col)
-    ids, visits, status = (columns.column(df, name, asked) for name in asked)
-    codes, subjects = _subjects(ids, id_col)
-    times, positive = duration_bounds(visits, status, "right", (time_col, status_col))
-    left = np.full(len(subjects), -np.inf)
-    right = np.full(len(subjects), np.inf)
-    np.minimum.at(right, codes, positive)
-    negative = positive == np.inf
-    late = negative & (times >= right[codes])
-    if late.any():
-        named = listing(subjects[np.unique(codes[late])].tolist())
-        problem = f"{id_col!r} {named}: a negative visit is at or after a positive one."
-        if reversals == "raise":
-            raise DataError(f"{problem} Correct the rows, or pass reversals='first_positive'.")
-        warn(f"{problem} Those visits are ignored.", UserWarning)
-    np.maximum.at(left, codes[negative & ~late], times[negative & ~late])
-    return _frame(left, right, subjects)
+    found = visits.read_visits(df, id_col, time_col, status_col, reversals)
+    return _frame(found.left, found.right, found.labels)
+
+
+def episodes_from_visits(
+    df: Any, id_col: Any, time_col: Any, status_col: Any, *, reversals: str = "raise"
+) -> pd.DataFrame:
+    """From a row per visit to an episode from each visit to the next, up to the first positive one.
+
+    A visit's other columns hold over its episode, and a missing value takes the subject's latest.
+    ``left``, ``right``, ``start`` and ``stop`` take the place of the time and the status. The first
+    visit is the entry, so it must be negative. ``reversals`` is as in ``from_visits``.
+
+    >>> visits = {"id": [1, 1, 1], "day": [1, 4, 9], "found": [0, 0, 1], "dose": [5, 7, 2]}
+    >>> episodes_from_visits(visits, "id", "day", "found")
+       id  dose  left  right  start  stop
+    0   1     5   4.0    9.0    1.0   4.0
+    1   1     7   4.0    9.0    4.0   9.0
+    """
+    check_choice("reversals", reversals, ("raise", "first_positive"))
+    df = padding.without_empty_rows(as_frame(df))
+    found = visits.read_visits(df, id_col, time_col, status_col, reversals)
+    return visits.as_episodes(df, found, [time_col, status_col])
+
+
+def split(
+    df: Any, lower_bound_col: Any, upper_bound_col: Any, at: Any, *, entry_col: Any = None
+) -> pd.DataFrame:
+    """Rows or episodes cut at the times ``at``, each with its categorical ``period``.
+
+    A frame with ``start`` and ``stop`` holds episodes. In any other, a row is a subject, who is
+    followed from ``entry_col`` or 0 to its last finite bound. Without a column ``id``, it gets its
+    label in the index as one, or its position if labels repeat. In the fit, the formula "x:period"
+    gives x an effect for each period.
+
+    >>> split({"left": [2.0], "right": [5.0], "x": [1]}, "left", "right", [3])
+       left  right  x  id  start  stop    period
+    0   2.0    5.0  1   0    0.0   3.0    (0, 3]
+    1   2.0    5.0  1   0    3.0   5.0  (3, inf)
+    """
+    df = padding.without_empty_rows(as_frame(df))
+    bounds = (lower_bound_col, upper_bound_col)
+    for name in bounds:
+        columns.column(df, name, bounds)
+    if {"start", "stop"} <= set(df.columns) - set(bounds):
+        if entry_col is not None:
+            raise DataError("With episodes the first start is the entry, so leave out entry_col.")
+        return visits.cut_at(df, at)
+    if "id" not in df.columns:
+        is_label = df.index.is_unique and df.index.nlevels == 1
+        df = df.assign(id=df.index if is_label else np.arange(len(df)))
+    mend = "Without 'start' and 'stop', each row is a subject; rename that column."
+    Names(index=df.index).refuse(df["id"].duplicated().to_numpy(), "'id' is repeated", mend)
+    return visits.cut_at(visits.one_episode_each(df, bounds, entry_col), at)
 
 
 def _dates(values: Any, name: str, date_format: str) -> pd.Series:

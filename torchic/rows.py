@@ -13,6 +13,7 @@ from torch._C import _DisableFuncTorch
 
 from torchic import limits
 from torchic.errors import DataError, listing
+from torchic.paths import Paths
 from torchic.tensors import exact_type, has_values
 
 __all__: list[str] = []
@@ -30,6 +31,10 @@ class Names:
     columns: Sequence[str] | None = None
     strata: Sequence[object] | None = None
     index: Any = None
+    start: object = "start"
+    stop: object = "stop"
+    unit: str = "row"  # or "subject", where the caller's own rows are episodes
+    owners: Tensor | None = None  # the subject of each episode, for faults found by episode
 
     def column(self, j: int) -> str:
         return f"x[:, {j}]" if self.columns is None else self.columns[j]
@@ -41,8 +46,11 @@ class Names:
         """Raise, naming the first rows, if any row is ``bad``."""
         if bad.any():
             at = np.flatnonzero(_as_array(bad) if isinstance(bad, Tensor) else bad)
+            if self.owners is not None:
+                at = np.unique(_as_array(self.owners)[at])
             labels = (at if self.index is None else self.index[at]).tolist()
-            raise DataError(f"{problem} in row{'s' * (len(at) > 1)} {listing(labels)}. {mend}")
+            units = self.unit + "s" * (len(at) > 1)
+            raise DataError(f"{problem} in {units} {listing(labels)}. {mend}")
 
 
 def _as_array(tensor: Tensor) -> np.ndarray:
@@ -55,12 +63,19 @@ def _as_array(tensor: Tensor) -> np.ndarray:
 class Subjects:
     """Covariates [n, p], with an offset [n] and stratum codes [n] where there are any.
 
-    ``x`` holds the columns of all of a model's linear predictors, side by side.
+    ``x`` holds the columns of all of a model's linear predictors, side by side. Where covariates
+    change, ``paths`` holds every episode's, and ``x`` and ``offset`` are those of the first.
     """
 
     x: Tensor
     offset: Tensor | None = None
     strata: Tensor | None = None
+    paths: Paths | None = None
+
+    @classmethod
+    def along(cls, paths: Paths, strata: Tensor | None) -> "Subjects":
+        first = itemgetter(paths.first)
+        return cls(first(paths.x), _maybe(first, paths.offset), strata, paths)
 
     def __len__(self) -> int:
         return self.x.shape[0]
@@ -72,13 +87,39 @@ class Subjects:
             return self.x.new_zeros(len(self), dtype=torch.int64)
         return self.strata
 
+    @property
+    def by_episode(self) -> "Subjects":
+        """A subject with constant covariates for each episode."""
+        if self.paths is None:
+            return self
+        strata = _maybe(itemgetter(self.paths.subject), self.strata)
+        return Subjects(self.paths.x, self.paths.offset, strata)
+
+    def as_paths(self, entry: Tensor) -> Paths:
+        """``paths``, or else one episode for each subject, from its ``entry`` [n]."""
+        if self.paths is not None:
+            return self.paths
+        each = torch.arange(len(self), device=self.x.device)
+        return Paths(each, each, entry, self.x, self.offset)
+
+    def with_predictors(self, x: Tensor, offset: Tensor | None) -> "Subjects":
+        """With other covariates and offsets, which have the rows of ``by_episode``."""
+        if self.paths is None:
+            return Subjects(x, offset, self.strata)
+        return Subjects.along(replace(self.paths, x=x, offset=offset), self.strata)
+
     def map(self, change: Callable[[Tensor], Tensor]) -> "Subjects":
         """With every tensor changed, as in its type or device. ``select`` picks subjects."""
-        return Subjects(change(self.x), _maybe(change, self.offset), _maybe(change, self.strata))
+        return self._changed(change, None if self.paths is None else self.paths.map(change))
 
     def select(self, index: Tensor | slice) -> "Subjects":
         """The subjects at these positions, or under this mask."""
-        return self.map(itemgetter(index))
+        paths = None if self.paths is None else self.paths.select(index)
+        return self._changed(itemgetter(index), paths)
+
+    def _changed(self, change: Callable[[Tensor], Tensor], paths: Paths | None) -> "Subjects":
+        offset = _maybe(change, self.offset)
+        return Subjects(change(self.x), offset, _maybe(change, self.strata), paths)
 
     def split(self, size: int) -> list["Subjects"]:
         starts = range(0, max(1, len(self)), size)
@@ -86,13 +127,15 @@ class Subjects:
 
     @classmethod
     def concatenate(cls, parts: Sequence["Subjects"]) -> "Subjects":
-        """An offset or strata are kept if the first part has them."""
+        """An offset, strata or paths are kept if the first part has them."""
+        paths = [part.paths for part in parts if part.paths is not None]
         offsets = [part.offset for part in parts if part.offset is not None]
         strata = [part.strata for part in parts if part.strata is not None]
         return cls(
             torch.cat([part.x for part in parts]),
             None if parts[0].offset is None else torch.cat(offsets),
             None if parts[0].strata is None else torch.cat(strata),
+            None if parts[0].paths is None else Paths.concatenate(paths),
         )
 
 
@@ -105,6 +148,7 @@ class Rows:
     """Checked observations (left, right]; censored ends are infinite.
 
     Rows are independent, unless they share a ``cluster`` code: then the cluster is the unit.
+    Where the subjects have ``paths``, a row is a subject, and ``entry`` is its first start.
     """
 
     left: Tensor
@@ -134,6 +178,12 @@ class Rows:
     def origin(self) -> float:
         """The time before which no event lies: 0, unless some times are negative."""
         return 0.0 if self.left.min() >= 0 else -math.inf
+
+    @property
+    def x_at_last_bound(self) -> Tensor:
+        """[n, p]: for rules of thumb, which want one row of covariates for each subject."""
+        paths = self.subjects.paths
+        return self.subjects.x if paths is None else paths.x[paths.last]
 
     @property
     def mean_offset(self) -> float:
@@ -174,7 +224,7 @@ class Rows:
         """In float64, off the autograd graph. If no time is negative, left-censoring is at 0."""
         if len(self) == 0:
             raise DataError("There are no rows to fit.")
-        limits.check_design(*self.subjects.x.shape)
+        limits.check_design(*self.subjects.by_episode.x.shape)
         rows = self.map(lambda part: part.detach().double() if part.is_floating_point() else part)
         if rows.left.min() == -math.inf and rows.right.min() > 0:
             left = rows.left.where(rows.left > -math.inf, 0.0)
@@ -193,6 +243,22 @@ class Rows:
         if self.entry is None:
             return replace(self, left=self.left.clamp(min=0))
         return replace(self, left=self.left.maximum(self.entry))
+
+    def after_entry(self) -> "Rows":
+        """With no lower end before the row's entry, for a model in which T > entry.
+
+        A row without weight may end by its entry; it becomes one that was never seen again.
+        """
+        if self.entry is None:
+            return self
+        names = self.names
+        is_late = self.right <= self.entry
+        if has_values(self.right, self.entry, self.weights):
+            problem = f"{names.entry!r} is not before {names.right!r}"
+            mend = "A subject must enter before its event."
+            names.refuse((self.frequencies > 0) & is_late, problem, mend)
+        right = self.right if self.weights is None else self.right.where(~is_late, math.inf)
+        return replace(self, left=self.left.maximum(self.entry), right=right)
 
     def _refuse_negative_times(self) -> None:
         names = self.names

@@ -17,7 +17,16 @@ from torchic.distributions import Lifetime, Weibull
 from torchic.distributions.linked import linked
 from torchic.errors import check_choice, check_count
 
-__all__ = ["current_status", "double_censoring", "gu", "heller", "odell", "visit_grid", "visits"]
+__all__ = [
+    "cohort",
+    "current_status",
+    "double_censoring",
+    "gu",
+    "heller",
+    "odell",
+    "visit_grid",
+    "visits",
+]
 
 COEF = (0.5, -0.5)
 
@@ -120,6 +129,63 @@ def double_censoring(
     for end in ("left", "right"):
         df[end] = df[end].mask(watched, df["time"])
     return df if keep_time else df.drop(columns="time")
+
+
+def cohort(
+    n: int,
+    *,
+    coef: Sequence[float] = COEF,
+    link: str = "ph",
+    n_visits: int = 6,
+    gap: float = 0.6,
+    late: float = 0.0,
+    exact: float = 0.0,
+    seed: int | None = None,
+    keep_time: bool = False,
+) -> pd.DataFrame:
+    """Episodes between visits about ``gap`` apart, with the columns ``id``, ``start`` and ``stop``.
+
+    ``coef`` is of x1, which is standard normal, and of x2, a random walk that is measured at each
+    visit. Lambda(t) is (t / 3)^1.5 under ``link`` "ph" or "po". A share ``late`` of the subjects
+    enters at a time up to 2, and a share ``exact`` of the events that are seen is known exactly.
+
+    >>> cohort(100, late=0.5, seed=0).columns.tolist()
+    ['id', 'left', 'right', 'start', 'stop', 'x1', 'x2']
+    """
+    check_count("n", n, 1)
+    check_count("n_visits", n_visits, 1)
+    check_choice("link", link, ("ph", "po"))
+    rng = np.random.default_rng(seed)
+    entry = np.where(rng.uniform(size=n) < late, rng.uniform(0, 2, n), 0.0)
+    gaps = rng.uniform(0.5 * gap, 1.5 * gap, (n_visits, n))
+    seen = entry + np.vstack([np.zeros(n), gaps.cumsum(0)])
+    x1 = np.broadcast_to(rng.standard_normal(n), seen.shape)
+    x2 = rng.normal(0, 0.6, seen.shape).cumsum(0)
+    first, second = coef
+    risk = np.exp((first * x1 + second * x2) * (1 if link == "ph" else -1))
+
+    cumulative = (seen / 3) ** 1.5
+    exposure = np.vstack([risk[0] * cumulative[0], risk[:-1] * np.diff(cumulative, axis=0)]).cumsum(
+        0
+    )
+    hazard = rng.standard_exponential(n)  # from the entry to the event
+    at_event = exposure[0] + (hazard if link == "ph" else (1 + exposure[0]) * np.expm1(hazard))
+    latest = (exposure < at_event).sum(0) - 1, np.arange(n)
+    time = 3 * (cumulative[latest] + (at_event - exposure[latest]) / risk[latest]) ** (1 / 1.5)
+
+    left, right = _bracket(time, seen)
+    known = (rng.uniform(size=n) < exact) & (right < np.inf)
+    left, right = (np.where(known, time, end) for end in (left, right))
+    subject, visit = np.nonzero((seen[:-1] < np.minimum(right, seen[-1])).T)
+    episodes = {
+        "start": seen[visit, subject],
+        "stop": np.minimum(seen[visit + 1, subject], right[subject]),
+        "x1": x1[visit, subject],
+        "x2": x2[visit, subject],
+    }
+    df = _frame((left[subject], right[subject]), episodes, time[subject], keep_time)
+    df.insert(0, "id", subject)
+    return df
 
 
 def odell(

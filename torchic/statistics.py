@@ -1,4 +1,4 @@
-"""Tests between groups, of a fit's terms, and between nested fits."""
+"""Tests between groups, of a fit's terms and assumptions, and between nested fits."""
 
 import math
 from typing import Any
@@ -10,7 +10,7 @@ from scipy.stats import chi2
 from scipy.stats import f as fisher
 
 from torchic.errors import DataError, StatisticalWarning, check_choice, check_count, warn
-from torchic.frames import columns, padding
+from torchic.frames import columns, padding, proportional
 from torchic.frames.containers import as_series
 from torchic.frames.fitting import warn_of_cautions
 from torchic.frames.loose import read_intervals
@@ -23,7 +23,7 @@ from torchic.inference.cautions import LEAST_COVERAGE
 from torchic.inference.ranks import SCORES, RankTest
 from torchic.inference.wald import wald_statistic
 
-__all__ = ["likelihood_ratio_test", "logrank_test", "wald_test"]
+__all__ = ["likelihood_ratio_test", "logrank_test", "proportional_hazard_test", "wald_test"]
 
 
 def _codes(values: Any, name: str, kept: np.ndarray) -> np.ndarray:
@@ -148,6 +148,25 @@ def wald_test(fit: Any, terms: Any) -> StatisticalResult:
     }
     p_value = float(chi2.sf(statistic, freedom))
     return StatisticalResult(p_value, statistic, test_name="wald_test", **details)
+
+
+@isolated
+def proportional_hazard_test(fit: Any, time_transform: str = "rank") -> pd.DataFrame:
+    """The score test of beta + gamma g(t) at gamma = 0, for each coefficient and for all at once.
+
+    g is the time's "rank" among the events, its "log", or the "identity". The test has a step
+    baseline, whichever the fit has. It follows ``robust`` and ``cluster_col``.
+
+    >>> from torchic import SemiParametricFitter, simulate
+    >>> df = simulate.visits(300, seed=0)
+    >>> fit = SemiParametricFitter().fit_interval_censoring(df, "left", "right")
+    >>> proportional_hazard_test(fit)["df"].to_dict()
+    {'x1': 1, 'x2': 1, 'global': 2}
+    """
+    record = regression_record(fit, "The test")
+    tests = proportional.trend_test(record, time_transform)
+    warn_of_cautions(record)
+    return tests
 
 
 @isolated

@@ -179,6 +179,33 @@ def _(s):
     return head(*s.train.ends, offset=s.train.score, strata=strata, entry=s.train.left / 2)
 
 
+@case("Episodes", by_row=True)
+def _(s):
+    def halves(rows):
+        """Two episodes for each row, the later ones first."""
+        subject = np.tile(np.arange(len(rows.df)), 2)
+        cut = torch.ones_like(rows.left)
+        start, stop = torch.cat([cut, rows.left / 2 - 9]), torch.cat([cut * np.inf, cut])
+        return torch.cat([rows.x, -rows.x]), torchic.Episodes(subject, start, stop)
+
+    x, episodes = halves(s.train)
+    loss = torchic.ProfileLoss("po")(x[:, 0], *s.train.ends, episodes=episodes)
+    model = s.once(
+        "Episodes", lambda: models.SemiParametric(2).fit(*s.train.ends, x, episodes=episodes)
+    )
+    x, episodes = halves(s.batch)
+    values = model(*s.batch.ends, x, episodes=episodes)
+    return values + loss, model.quantile(0.3, x, episodes=episodes)
+
+
+@case("split")
+def _(s):
+    df = intervals.split(s.train.df, *ENDS, [1.0])
+    roles = {"id_col": "id", "start_col": "start", "stop_col": "stop", "formula": "x1 + x2"}
+    fitter = s.kept(torchic.SemiParametricFitter().fit_interval_censoring(df, *ENDS, **roles))
+    return fitter.summary, fitter.predict_survival_function(df, TIMES, conditional_after=0.1)
+
+
 @case("Convergence")
 def _(s):
     convergence = s.kept(s.semiparametric.convergence_)
@@ -410,6 +437,15 @@ for name, function in {
     ),
     "from_text": lambda s: intervals.from_text(["<1", "2-3", ">2", "4", "5+"][: len(s.train.df)]),
     "from_visits": lambda s: intervals.from_visits(visit_table(s), "id", "time", "status"),
+    "episodes_from_visits": lambda s: intervals.episodes_from_visits(
+        visit_table(s), "id", "time", "status"
+    ),
+    "cohort": lambda s: simulate.cohort(len(s.train.df), seed=0),
+    "proportional_hazard_test": lambda s: statistics.proportional_hazard_test(s.semiparametric),
+    "period_effects": lambda s: plots.period_effects(s.semiparametric, "x1", n_periods=2),
+    "proportional_hazard_plot": lambda s: plots.proportional_hazard_plot(
+        s.semiparametric, "x1", n_periods=2, ax=axes()
+    ),
     "from_dates": lambda s: intervals.from_dates(
         ["2024-01-11"] * len(s.train.df), [None] * len(s.train.df), "2024-01-01"
     ),

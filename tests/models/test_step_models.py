@@ -185,7 +185,7 @@ def test_a_few_exact_times_cost_few_iterations(exact):
         (NPMLE(), "offset"),
         (NPMLE(), "x"),
         (NPMLE(), "strata"),
-        (SemiParametric(), "entry"),
+        (torchic.models.PairwiseCox(1), "entry"),
         (torchic.models.PairwiseCox(1), "strata"),
     ],
 )

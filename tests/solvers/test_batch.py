@@ -11,6 +11,10 @@ from torchic.inputs import Inputs
 from torchic.kernels.links import HAZARDS, IDENTITY, ODDS
 from torchic.models import NPMLE, PairwiseCox, Parametric, SemiParametric
 from torchic.solvers import newton as lockstep
+from torchic.solvers.episodes.exposure import exposure_link
+from torchic.solvers.episodes.objective import EpisodeObjective
+from torchic.solvers.episodes.support import Grid, Support
+from torchic.solvers.episodes.timeline import Boundaries, Pieces
 from torchic.solvers.steps.layout import StepLayout
 from torchic.solvers.steps.objective import StepObjective
 
@@ -124,6 +128,26 @@ def test_step_solver_on_fake_cuda(link):
         )
         levels = layout.read(layout.write(layout.starting_levels(link), link).select(0, 0))
         return objective, torch.cat([levels, new(3, p)], 1)
+
+    fake_round(build)
+
+
+@pytest.mark.parametrize("link", [HAZARDS, ODDS])
+def test_episode_solver_on_fake_cuda(link):
+    def build(new):
+        by_subject, by_piece, by_cell = (new(size, dtype=torch.int64) for size in (20, 50, 9))
+        marks = new(3, 9, dtype=torch.bool)
+        objective = EpisodeObjective(
+            Boundaries(*[by_subject] * 7),
+            Pieces(*[by_piece] * 5),
+            Grid(by_cell, by_cell, by_cell),
+            Support(new(3, 20), new(3, 20, dtype=torch.bool), marks, marks, marks),
+            exposure_link(link),
+            new(30, 2),
+            new(3, 2),
+            new(30),
+        )
+        return objective, new(3, 11)
 
     fake_round(build)
 

@@ -157,7 +157,7 @@ def test_bad_files(tmp_path):
     for content, message in [
         ({"weight": torch.ones(2)}, "another kind"),
         ({"torchic_format": 1}, "damaged"),
-        ({"torchic_format": 2}, "newer"),
+        ({"torchic_format": 3}, "newer"),
     ]:
         torch.save(content, path)
         with pytest.raises(DataError, match=message):

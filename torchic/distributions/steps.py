@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchic.distributions.curves import Curves, Tails, mix
 from torchic.errors import DataError, check_choice, listing
@@ -18,12 +19,35 @@ class Steps:
     """Intervals [m], and the baseline's level just above each; the last of a stratum's is infinite.
 
     Stratum s owns the intervals from ``bounds[s]`` up to ``bounds[s + 1]``.
+
+    With late entry an earlier jump can be infinite too, and so are all levels from there on. Then
+    ``infinite`` [m] marks such jumps and the last, and ``resumed`` holds the levels without them.
     """
 
     lower: Tensor
     upper: Tensor
     bounds: Tensor
     levels: Tensor
+    resumed: Tensor | None = None
+    infinite: Tensor | None = None
+
+    @classmethod
+    def with_infinite_jumps(
+        cls, lower: Tensor, upper: Tensor, bounds: Tensor, resumed: Tensor, infinite: Tensor
+    ) -> "Steps":
+        passed = pad(infinite.cumsum(0), (1, 0))
+        is_over = passed[1:] > passed[bounds[owners(bounds, len(infinite))]]
+        return cls(lower, upper, bounds, resumed.where(~is_over, math.inf), resumed, infinite)
+
+    def infinite_jumps(self) -> Tensor:
+        """[m]: whether each is."""
+        return self.levels == math.inf if self.infinite is None else self.infinite
+
+    def finite_levels(self) -> Tensor:
+        """[m]: the levels, with the infinite jumps left out."""
+        if self.resumed is not None:
+            return self.resumed
+        return self.levels.where(self.levels < math.inf, self.levels_below())
 
     def count(self, values: Tensor, queries: Tensor, strata: Tensor, inclusive: bool) -> Tensor:
         """For each query, the index of the first of its stratum's ``values`` [m] that is above it.
@@ -114,16 +138,22 @@ class StepCurves(Curves):
         high = self._passed(right, inclusive=exact | closed.right)
         return low, high
 
-    def _level(self, index: Tensor) -> Tensor:
+    def level(self, index: Tensor) -> Tensor:
+        """Just below the interval at ``index``, before ``shift`` is added."""
         return self.steps.level_below(index, self.strata)
+
+    def reaching(self, target: Tensor) -> Tensor:
+        """The first interval above which ``level`` is at least ``target``."""
+        index = self.steps.count(self.steps.levels, target, self.strata, inclusive=False)
+        return index.minimum(self.end - 1)
 
     def _tails(self, index: Tensor, times: Tensor) -> Tails:
         """At ``times``, before which the intervals up to ``index`` have ended."""
-        below = self.link.tails(self._level(index) + self.shift)
+        below = self.link.tails(self.level(index) + self.shift)
         if self.within != "linear":
             return below
         at = index.minimum(self.end - 1)
-        above = self.link.tails(self._level(at + 1) + self.shift)
+        above = self.link.tails(self.level(at + 1) + self.shift)
         lower = self.steps.lower[at]
         width = self.steps.upper[at] - lower
         inside = (width > 0) & (width < math.inf) & (times > lower)
@@ -146,22 +176,24 @@ class StepCurves(Curves):
     def log_interval(self, left: Tensor, right: Tensor) -> Tensor:
         """With each mass at its upper end; minus infinity for a row that covers none."""
         low, high = self.cuts(left, right)
-        log_probability = self._log_between(self._level(low), self._level(high))
-        return log_probability.where(high > low, -math.inf)
+        is_censored = right == math.inf
+        below = self.level(low)
+        above = self.level(high).where(~is_censored, math.inf)
+        is_possible = ((high > low) | is_censored) & (below < math.inf) & (above > -math.inf)
+        return self._log_between(below, above).where(is_possible, -math.inf)
 
     def time(self, tails: Tails) -> Tensor:
         steps = self.steps
         target = self.link.level(*tails) - self.shift
-        index = steps.count(steps.levels, target, self.strata, inclusive=False)
-        index = index.minimum(self.end - 1)
+        index = self.reaching(target)
         lower = steps.lower[index]
         upper = steps.upper[index]
         if self.within != "linear":
             return upper if self.within == "upper" else lower
 
-        below = self._level(index)
+        below = self.level(index)
         log_part = self._log_between(below, target)
-        log_whole = self._log_between(below, steps.levels[index])
+        log_whole = self._log_between(below, self.level(index + 1))
         share = (log_part - log_whole).exp().clamp(max=1)
         share = share.where(target.isfinite(), (target > 0).to(share))
         width = upper - lower

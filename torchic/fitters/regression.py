@@ -23,7 +23,12 @@ from torchic.plots import regression as plots
 class Regression(Fitter, RegressionCompat):
     """In a prediction, ``df`` needs the fit's covariate, offset and stratum columns. For a step
     baseline, ``within`` puts each mass at its interval's "upper" or "lower" end, or spreads it
-    ("linear")."""
+    ("linear").
+
+    After a fit to episodes, a ``df`` of episodes gives a curve for each id, along its covariates.
+    ``conditional_after`` is a time that the subjects are known to have survived, or one for each;
+    times then count from it.
+    """
 
     # Fitting
 
@@ -39,6 +44,9 @@ class Regression(Fitter, RegressionCompat):
         entry_col: Any = None,
         offset_col: Any = None,
         cluster_col: Any = None,
+        id_col: Any = None,
+        start_col: Any = None,
+        stop_col: Any = None,
         robust: bool = False,
         show_progress: bool = False,
     ) -> Self:
@@ -47,6 +55,10 @@ class Regression(Fitter, RegressionCompat):
         ``formula`` is formulaic's: None takes every column without another role, and "1" none.
         ``strata`` names the columns whose levels get a baseline each. Weights are frequencies;
         ``robust`` or ``cluster_col`` gives the sandwich covariance, which suits sampling weights.
+
+        With ``id_col``, ``start_col`` and ``stop_col``, a row is an episode: its covariates and
+        offset hold on (start, stop], and all else belongs to its subject. The first start is the
+        entry, and a subject's episodes must run on to its last finite bound.
         """
         return self._fit(
             df,
@@ -58,6 +70,9 @@ class Regression(Fitter, RegressionCompat):
             entry_col=entry_col,
             offset_col=offset_col,
             cluster_col=cluster_col,
+            id_col=id_col,
+            start_col=start_col,
+            stop_col=stop_col,
             robust=robust,
             show_progress=show_progress,
         )
@@ -167,16 +182,18 @@ class Regression(Fitter, RegressionCompat):
     # Predictions
 
     def predict_survival_function(
-        self, df: Any, times: Any = None, *, within: str = "upper"
+        self, df: Any, times: Any = None, *, within: str = "upper", conditional_after: Any = None
     ) -> pd.DataFrame:
         """Times by subjects."""
-        return np.exp(-self.predict_cumulative_hazard(df, times, within=within))
+        return np.exp(
+            -predictions.cumulative_hazard(self.record_, df, times, within, conditional_after)
+        )
 
     def predict_cumulative_hazard(
-        self, df: Any, times: Any = None, *, within: str = "upper"
+        self, df: Any, times: Any = None, *, within: str = "upper", conditional_after: Any = None
     ) -> pd.DataFrame:
         """Times by subjects."""
-        return predictions.cumulative_hazard(self.record_, df, times, within)
+        return predictions.cumulative_hazard(self.record_, df, times, within, conditional_after)
 
     def predict_survival_interval(
         self, df: Any, times: Any = None
@@ -188,9 +205,11 @@ class Regression(Fitter, RegressionCompat):
         """
         return predictions.survival_interval(self.record_, df, times)
 
-    def predict_percentile(self, df: Any, p: float = 0.5, *, within: str = "upper") -> pd.Series:
+    def predict_percentile(
+        self, df: Any, p: float = 0.5, *, within: str = "upper", conditional_after: Any = None
+    ) -> pd.Series:
         """The time at which survival falls to ``p``."""
-        return predictions.percentile(self.record_, df, p, within)
+        return predictions.percentile(self.record_, df, p, within, conditional_after)
 
     def predict_percentile_interval(self, df: Any, p: float = 0.5) -> pd.DataFrame:
         """``predict_percentile`` as ``estimate``, with ``lower`` and ``upper`` confidence limits.
@@ -200,11 +219,13 @@ class Regression(Fitter, RegressionCompat):
         """
         return predictions.percentile_interval(self.record_, df, p)
 
-    def predict_median(self, df: Any, *, within: str = "upper") -> pd.Series:
-        return self.predict_percentile(df, 0.5, within=within)
+    def predict_median(
+        self, df: Any, *, within: str = "upper", conditional_after: Any = None
+    ) -> pd.Series:
+        return self.predict_percentile(df, 0.5, within=within, conditional_after=conditional_after)
 
     def predict_linear(self, df: Any) -> pd.Series:
-        """eta = (x - mean x) @ coef + offset."""
+        """eta = (x - mean x) @ coef + offset, for each row, be it a subject or an episode."""
         return predictions.linear_predictor(self.record_, df)
 
     def score(self, df: Any, scoring_method: str = "log_likelihood") -> float:

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from torchic.errors import DataError
 from torchic.fitters.base import Fitter
 from torchic.fitters.lifelines_compat import UnivariateCompat
 from torchic.frames import fitting, loose, npmle
@@ -46,12 +45,16 @@ class TurnbullFitter(Fitter, UnivariateCompat):
         upper_bound: Any,
         *,
         weights: Any = None,
+        entry: Any = None,
         timeline: Any = None,
         label: Any = None,
     ) -> Self:
-        """Rows go by position. ``timeline`` sets the times of the frames; by default, every end."""
+        """Rows go by position. ``timeline`` sets the times of the frames; by default, every end.
+
+        A subject is known to be event-free at its ``entry``, and is at risk only after it.
+        """
         outcome = {"lower_bound": lower_bound, "upper_bound": upper_bound}
-        return self._fit("interval", outcome, weights, None, timeline, label)
+        return self._fit("interval", outcome, weights, entry, timeline, label)
 
     def fit(
         self,
@@ -90,11 +93,7 @@ class TurnbullFitter(Fitter, UnivariateCompat):
         timeline: Any,
         label: Hashable,
     ) -> Self:
-        if entry is not None:
-            raise DataError(
-                "The NPMLE cannot honour 'entry'; ParametricFitter allows left truncation."
-            )
-        schema, inputs = loose.read_to_fit(censoring, outcome, weights=weights)
+        schema, inputs = loose.read_to_fit(censoring, outcome, weights=weights, entry=entry)
         times = None if timeline is None else np.unique(as_times(timeline))
         model = NPMLE(schema.roles.closed_side(self.closed))
         rows = model.checked_rows(inputs).with_weight().for_fit()
@@ -166,9 +165,18 @@ class TurnbullFitter(Fitter, UnivariateCompat):
         """The first time at which survival is at most ``p``."""
         return self.model_.quantile(1 - p).item()
 
-    def predict(self, times: Any, interpolate: bool = False) -> Any:
-        """Survival: a number for one time, else a Series. ``interpolate`` spreads the masses."""
-        values = self.survival_function_at_times(times, within="linear" if interpolate else "upper")
+    def predict(
+        self, times: Any, interpolate: bool = False, *, conditional_after: Any = None
+    ) -> Any:
+        """Survival: a number for one time, else a Series. ``interpolate`` spreads the masses.
+
+        With ``conditional_after``, it is that of a subject alive then, and times count from then.
+        """
+        within = "linear" if interpolate else "upper"
+        values = self.survival_function_at_times(times, within=within)
+        if conditional_after is not None:
+            grid = as_times(values.index)
+            values[:] = npmle.conditional_survival(self.record_, grid, within, conditional_after)
         return values.iloc[0] if len(values) == 1 else values
 
     def survival_function_at_times(

@@ -21,6 +21,32 @@ from torchic.rows import Names
 _WRITE_A_NUMBER = "Write a number in its place."
 
 
+@dataclass(frozen=True)
+class Sample:
+    """What the rows of a frame stand for, when a transform learns from them."""
+
+    weights: Tensor | None = None  # of the subjects
+    subject: np.ndarray | None = None  # of each row, if the rows are episodes in order
+
+    @property
+    def first_rows(self) -> np.ndarray | slice:
+        """One for each subject."""
+        return slice(None) if self.subject is None else np.diff(self.subject, prepend=-1) > 0
+
+    def rows_of(self, read: pd.DataFrame) -> np.ndarray | None:
+        """Positions that repeat each row by its weight; None where each comes once.
+
+        An episode counts only if it changes a column of ``read``, so splitting one changes nothing.
+        """
+        if self.subject is None:
+            return columns.copies(self.weights)
+        changes = (read != read.shift()).any(axis=1).to_numpy()
+        kept = np.flatnonzero(changes | self.first_rows)
+        weights = None if self.weights is None else self.weights[self.subject[kept]]
+        repeated = columns.copies(weights)
+        return kept if repeated is None else kept[repeated]
+
+
 @dataclass
 class Coding:
     """All fields are plain data, so that a file can hold them.
@@ -41,7 +67,7 @@ class Coding:
 
     @classmethod
     def learn(
-        cls, df: pd.DataFrame, formula: str | None, roles: Collection[Any], weights: Tensor | None
+        cls, df: pd.DataFrame, formula: str | None, roles: Collection[Any], sample: Sample
     ) -> tuple["Coding", np.ndarray]:
         """The coding, and the design matrix [n, p]. ``roles`` names the columns with another."""
         available = covariates.available_columns(df, formula, roles)
@@ -64,7 +90,7 @@ class Coding:
                 coding.booleans.append(name)
             if getattr(values.dtype, "ordered", False):
                 coding.ordered.append(name)
-        return coding, coding._learn_formula(df, terms, weights)
+        return coding, coding._learn_formula(df, terms, sample)
 
     @classmethod
     def _of_plain_columns(cls, variables: dict[Any, list[Any] | None]) -> "Coding":
@@ -77,20 +103,19 @@ class Coding:
             coding.typical[name] = 0.0 if known is None else known[0]
         return coding
 
-    def _learn_formula(
-        self, df: pd.DataFrame, terms: list[Term], weights: Tensor | None
-    ) -> np.ndarray:
+    def _learn_formula(self, df: pd.DataFrame, terms: list[Term], sample: Sample) -> np.ndarray:
         data = self._clean(df)
         widths = [math.prod(self._width(f, data) for f in term.factors) for term in terms]
         limits.check_design(len(df), sum(widths))
         matrix, spec = self._materialise(data, terms)
-        if spec.transform_state and (repeated := columns.copies(weights)) is not None:
-            self.transforms = self._learn_transforms(data, repeated, terms)
+        if spec.transform_state and sample.rows_of(data) is not None:
+            self.transforms = self._learn_transforms(data, sample, terms)
             matrix, spec = self._materialise(data, terms)
         self._remember(spec, terms)
         for name, known in self.variables.items():
-            values = data[str(name)]
-            middle = values.mode()[0] if known else np.partition(values, len(df) // 2)[len(df) // 2]
+            values = data[str(name)].iloc[sample.first_rows]
+            half = len(values) // 2
+            middle = values.mode()[0] if known else np.partition(values, half)[half]
             self.typical[name] = columns.plain(middle)
         for term, place in zip(terms, list(spec.term_slices.values())[1:], strict=True):
             if place.stop > place.start and not all(map(is_lookup, term.factors)):
@@ -119,14 +144,14 @@ class Coding:
                 self.categories[expr] = [columns.plain(level) for level in state["categories"]]
 
     def _learn_transforms(
-        self, data: pd.DataFrame, rows: np.ndarray, terms: list[Term]
+        self, data: pd.DataFrame, sample: Sample, terms: list[Term]
     ) -> dict[str, Any]:
         """One factor at a time, since the whole design on so many rows might not fit in memory."""
         learned: dict[str, Any] = {}
         for factor in {f for term in terms for f in term.factors if not is_lookup(f)}:
             read = data[[str(name) for name in mentioned(factor, list(self.variables))]]
             if self._materialise(read, [Term([factor])])[1].transform_state:
-                read = read.iloc[rows].reset_index(drop=True)
+                read = read.iloc[sample.rows_of(read)].reset_index(drop=True)
                 learned |= self._materialise(read, [Term([factor])])[1].transform_state
         return learned
 

@@ -20,6 +20,17 @@ def as_times(times: Any) -> np.ndarray:
     return values
 
 
+def survived_times(conditional_after: Any, n: int) -> Tensor:
+    """[n], from one time or from one for each subject."""
+    name = "conditional_after"
+    values = columns.numbers(as_series(conditional_after, name), name)
+    if len(values) not in (1, n):
+        raise DataError(f"{name!r} has {len(values)} times for {n} subject(s); give 1 or {n}.")
+    if not np.isfinite(values).all():
+        raise DataError(f"{name!r} holds a missing or infinite value.")
+    return torch.from_numpy(values).expand(n).contiguous()
+
+
 def curve_frame(values: Tensor, times: np.ndarray, subjects: Any) -> pd.DataFrame:
     """[n, T] as times by subjects."""
     return pd.DataFrame(values.detach().cpu().double().numpy().T, index=times, columns=subjects)

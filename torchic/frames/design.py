@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from torch import Tensor
 
-from torchic.frames.coding import Coding
+from torchic.frames.coding import Coding, Sample
 
 MAIN = ""  # the name of eta, whose columns have no prefix
 
@@ -30,13 +29,13 @@ class Design:
         df: pd.DataFrame,
         formulas: Mapping[str, str | None],
         roles: Collection[Hashable],
-        weights: Tensor | None,
+        sample: Sample,
     ) -> tuple["Design", np.ndarray]:
         """The design, and its matrix [n, p]. ``roles`` names the columns with another role."""
         codings = {}
         blocks = []
         for predictor, formula in formulas.items():
-            codings[predictor], block = Coding.learn(df, formula, roles, weights)
+            codings[predictor], block = Coding.learn(df, formula, roles, sample)
             blocks.append(block)
         return cls(codings), _side_by_side(blocks)
 

@@ -1,5 +1,7 @@
 """Whether one fit is a special case of another, as a likelihood-ratio test needs."""
 
+import math
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -8,7 +10,7 @@ from torchic.frames.record import Fit, index_of
 from torchic.kernels.segments import segment_sum
 from torchic.models import Parametric
 from torchic.models.semiparametric import StepModel
-from torchic.rows import Rows
+from torchic.rows import Rows, Subjects
 from torchic.solvers.parametric.family import absorbs_shifts
 
 # The families that each built-in one is a special case of, and the links that give it one model.
@@ -72,7 +74,8 @@ def _rows_and_designs(reduced: Fit, full: Fit) -> str | None:
     absorbs = has_steps or (
         isinstance(large, Parametric) and absorbs_shifts(large.family, large.link)
     )
-    if not _within_design(rows, full.rows, strata if absorbs else 0 * strata):
+    narrow, wide, subject = _on_common_episodes(rows, full.rows)
+    if not _within_design(narrow, wide, (strata if absorbs else 0 * strata)[subject]):
         return "the full model's covariates do not span the reduced one's"
     if not absorbs and not np.isclose(reduced.mean_offset, full.mean_offset):
         return "this baseline cannot absorb the mean of the offset; centre the offset"
@@ -93,19 +96,33 @@ def _outcomes(rows: Rows) -> Tensor:
     return torch.stack([rows.left, rows.right, rows.frequencies, entry])
 
 
-def _offset(rows: Rows) -> Tensor:
-    offset = rows.subjects.offset
-    return torch.zeros_like(rows.left) if offset is None else offset
+def _on_common_episodes(small: Rows, large: Rows) -> tuple[Subjects, Subjects, Tensor]:
+    """The covariates of the two fits from each start that either has, and its subject."""
+    if small.subjects.paths is None and large.subjects.paths is None:
+        return small.subjects, large.subjects, torch.arange(len(large))
+    both = [rows.subjects.as_paths(rows.left.new_zeros(len(rows))) for rows in (small, large)]
+    subject = torch.cat([paths.subject for paths in both])
+    start = torch.cat([paths.start for paths in both])
+    just_after = start.nextafter(start.new_tensor(math.inf))[:, None]
+    narrow, wide = (
+        rows.subjects.by_episode.select(paths.locate(paths.start, just_after, subject)[:, 0])
+        for rows, paths in zip((small, large), both, strict=True)
+    )
+    return narrow, wide, subject
 
 
-def _within_design(small: Rows, large: Rows, groups: Tensor) -> bool:
+def _offset(subjects: Subjects) -> Tensor:
+    return subjects.x.new_zeros(len(subjects)) if subjects.offset is None else subjects.offset
+
+
+def _within_design(small: Subjects, large: Subjects, groups: Tensor) -> bool:
     """Whether the larger design, with an intercept in each group, can give the smaller's eta."""
     offset_gap = _offset(small) - _offset(large)
-    both = torch.cat([large.subjects.x.T, small.subjects.x.T, offset_gap[None]])
+    both = torch.cat([large.x.T, small.x.T, offset_gap[None]])
     scale = both.std(1, keepdim=True).clamp(min=1e-300)
     sizes = groups.bincount()
     group_means = segment_sum(both, groups, len(sizes)) / sizes
     standardised = ((both - group_means[:, groups]) / scale).numpy().T
-    basis, targets = np.split(standardised, [large.subjects.x.shape[1]], 1)
+    basis, targets = np.split(standardised, [large.x.shape[1]], 1)
     left_over = targets - basis @ np.linalg.lstsq(basis, targets, rcond=None)[0]
     return bool(np.abs(left_over).max() < 1e-5)

@@ -1,6 +1,7 @@
 """The NPMLE's curve and its limits, as lifelines' frames."""
 
 from collections.abc import Hashable, Iterable, Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -8,7 +9,9 @@ import torch
 from torch import Tensor
 
 from torchic.frames import curve_limits
+from torchic.frames.curves import survived_times
 from torchic.frames.event_table import expected_event_table
+from torchic.frames.predictions import log_survival
 from torchic.frames.record import Band, Fit
 from torchic.models import NPMLE, BatchFit
 from torchic.rows import Subjects
@@ -27,6 +30,13 @@ def survival(fit: Fit, times: np.ndarray, within: str = "upper") -> np.ndarray:
     return fit.model.log_survival(torch.from_numpy(times), within=within)[0].exp().numpy()
 
 
+def conditional_survival(fit: Fit, times: np.ndarray, within: str, since: Any) -> np.ndarray:
+    """At ``times`` counted from ``since``, for a subject alive then."""
+    grid = torch.from_numpy(times)
+    values = log_survival(fit.model, _anyone(), grid, within, survived_times(since, 1))
+    return values[0].exp().numpy()
+
+
 def survival_bounds(fit: Fit) -> pd.DataFrame:
     """The curves with every mass at its interval's lower, and at its upper end."""
     times = fit.timeline
@@ -36,7 +46,8 @@ def survival_bounds(fit: Fit) -> pd.DataFrame:
 def turnbull_intervals(fit: Fit) -> pd.DataFrame:
     model = model_of(fit)
     parts = {"lower": model.baseline.lower, "upper": model.baseline.upper, "mass": model.masses}
-    return pd.DataFrame({name: part.numpy() for name, part in parts.items()})
+    table = pd.DataFrame({name: part.numpy() for name, part in parts.items()})
+    return table.iloc[: int((model.baseline().levels < np.inf).sum()) + 1]
 
 
 def event_table(fit: Fit) -> pd.DataFrame:
@@ -93,6 +104,8 @@ def _greenwood(fit: Fit, times: np.ndarray) -> Band:
     table = event_table(fit)
     events = table["observed"]
     at_risk = table["at_risk"]
+    if fit.rows.entry is not None:  # who enters at t cannot fail at t
+        at_risk = at_risk - table["entrance"]
     if model_of(fit).closed in ("left", "both"):  # a row censored at t may still fail at t
         at_risk = at_risk - table["censored"]
     survivors = at_risk - events

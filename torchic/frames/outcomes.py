@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchic import limits
-from torchic.errors import StatisticalWarning, check_choice, check_count, warn
+from torchic.errors import DataError, StatisticalWarning, check_choice, check_count, warn
 from torchic.frames.reading import Table
 from torchic.frames.record import Fit, index_of
 from torchic.inference import cautions, imputation, residuals
@@ -37,6 +37,11 @@ def score(fit: Fit, df: Any, scoring_method: str) -> float:
     check_choice("scoring_method", scoring_method, ("log_likelihood", "concordance_index"))
     rows = weighted_rows(fit, df)
     if scoring_method == "concordance_index":
+        if rows.subjects.paths is not None:
+            raise DataError(
+                "'concordance_index' needs one score for each subject, and episodes have several; "
+                "use 'log_likelihood'."
+            )
         return concordance(rows, _longevity(fit, rows))
     values = fit.model.row_log_likelihood(rows).numpy()
     if impossible := int((values == -math.inf).sum()):

@@ -11,11 +11,13 @@ from torch import Tensor
 from torchic import limits
 from torchic.errors import DataError
 from torchic.frames import curve_limits
-from torchic.frames.curves import as_times, curve_frame
+from torchic.frames.containers import as_series
+from torchic.frames.curves import as_times, curve_frame, survived_times
 from torchic.frames.reading import Table
 from torchic.frames.record import Fit
 from torchic.inference import delta
-from torchic.models import SmoothModel
+from torchic.kernels.links import log1mexp
+from torchic.models import SmoothModel, SurvivalModel
 from torchic.rows import Subjects
 
 MEANS_AT_ONCE = 2000  # each takes a quadrature
@@ -41,10 +43,38 @@ def request(fit: Fit, df: Any, times: Any = ()) -> Request:
     return Request(table.subjects(), table.df.index, torch.from_numpy(grid))
 
 
-def cumulative_hazard(fit: Fit, df: Any, times: Any, within: str) -> pd.DataFrame:
+def cumulative_hazard(
+    fit: Fit, df: Any, times: Any, within: str, conditional_after: Any = None
+) -> pd.DataFrame:
     asked = request(fit, df, times)
-    _, log_survival = fit.model.curves(asked.subjects, within).log_tails(asked.times[None])
-    return asked.frame(0.0 - log_survival)
+    since = _survived_times(conditional_after, asked)
+    return asked.frame(0.0 - log_survival(fit.model, asked.subjects, asked.times, within, since))
+
+
+def log_survival(
+    model: SurvivalModel, subjects: Subjects, times: Tensor, within: str, since: Tensor | None
+) -> Tensor:
+    """[n, T] at ``times`` [T], which count from ``since`` [n] and take it as survived.
+
+    It is NaN for a subject whom the fit gives no chance of that.
+    """
+    curves = model.curves_from(subjects, since, within)
+    if since is None:
+        return curves.log_tails(times[None])[1]
+    _, at_start = curves.log_tails(since[:, None])
+    _, later = curves.log_tails(since[:, None] + times.clamp(min=0))
+    return later - at_start
+
+
+def _survived_times(conditional_after: Any, asked: Request) -> Tensor | None:
+    """One time, or one for each subject: in order, or for episodes a Series by id."""
+    if conditional_after is None:
+        return None
+    values = as_series(conditional_after, "conditional_after")
+    is_by_id = asked.subjects.paths is not None and isinstance(conditional_after, pd.Series)
+    if is_by_id and values.index.is_unique and asked.index.isin(values.index).all():
+        values = values.loc[asked.index]
+    return survived_times(values, len(asked.subjects))
 
 
 def survival_interval(fit: Fit, df: Any, times: Any) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -53,9 +83,13 @@ def survival_interval(fit: Fit, df: Any, times: Any) -> tuple[pd.DataFrame, pd.D
     return asked.frame(lower), asked.frame(upper)
 
 
-def percentile(fit: Fit, df: Any, p: float, within: str) -> pd.Series:
+def percentile(
+    fit: Fit, df: Any, p: float, within: str, conditional_after: Any = None
+) -> pd.Series:
     asked = request(fit, df)
-    return pd.Series(_percentile(fit, asked.subjects, p, within).numpy(), asked.index, name=p)
+    since = _survived_times(conditional_after, asked)
+    times = _percentile(fit, asked.subjects, p, within, since)
+    return pd.Series(times.numpy(), asked.index, name=p)
 
 
 def percentile_interval(fit: Fit, df: Any, p: float) -> pd.DataFrame:
@@ -66,15 +100,25 @@ def percentile_interval(fit: Fit, df: Any, p: float) -> pd.DataFrame:
     return pd.DataFrame(table, asked.index)
 
 
-def _percentile(fit: Fit, subjects: Subjects, p: float, within: str) -> Tensor:
+def _percentile(
+    fit: Fit, subjects: Subjects, p: float, within: str, since: Tensor | None = None
+) -> Tensor:
     if not 0 <= p <= 1:
         raise ValueError(f"p must lie between 0 and 1; got {p!r}.")
     incidence = torch.tensor([[1.0 - p]], dtype=torch.float64)
-    return fit.model.curves(subjects, within).quantile(incidence)[:, 0]
+    curves = fit.model.curves_from(subjects, since, within)
+    if since is None:
+        return curves.quantile(incidence)[:, 0]
+    _, at_start = curves.log_tails(since[:, None])
+    log_left = at_start + torch.log1p(-incidence)
+    times = curves.quantile(incidence).expand_as(at_start)
+    if 0 < p < 1 and at_start.any():
+        times = times.where(at_start == 0, curves.time((log1mexp(log_left), log_left)))
+    return (times[:, 0] - since).clamp(min=0).where(at_start[:, 0] > -math.inf, math.nan)
 
 
 def linear_predictor(fit: Fit, df: Any) -> pd.Series:
-    table = Table.to_predict(df, fit.schema)
+    table = Table.to_predict(df, fit.schema, by_subject=False)
     eta = fit.model.linear_predictor(table.subjects(with_strata=False))
     return pd.Series(eta.numpy(), table.df.index)
 

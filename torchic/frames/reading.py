@@ -3,6 +3,7 @@
 The last step is the model's own ``checked_rows``, on the ``Inputs`` that this module makes.
 """
 
+import math
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -14,48 +15,98 @@ from torch import Tensor
 
 from torchic.devices import CPU
 from torchic.errors import DataError
+from torchic.follow_up import Arranged, last_finite_bounds
 from torchic.frames import columns, headers, padding
+from torchic.frames.coding import Sample
 from torchic.frames.containers import as_frame
 from torchic.frames.design import Design
+from torchic.frames.episodes import EpisodeFrame, Identifiers
 from torchic.frames.roles import ROLES, Kind, Roles
 from torchic.frames.schema import Schema
 from torchic.frames.strata import Strata
 from torchic.inputs import Inputs, check_weights, make_subjects
+from torchic.paths import Episodes
 from torchic.rows import Subjects
 
 
 @dataclass(frozen=True)
 class Table:
-    """A frame, read by a ``schema``."""
+    """A frame, read by a ``schema``.
+
+    Once a frame of ``episodes`` is grouped, ``df`` holds each subject's first, under its id.
+    """
 
     df: pd.DataFrame
     schema: Schema
+    episodes: EpisodeFrame | None = None
 
     @classmethod
     def with_weight(cls, data: Any, schema: Schema) -> "Table":
         """Empty rows and rows of weight zero are no rows, so their levels are not coded either."""
         table = cls(as_frame(data), schema)
         table.column(schema.roles.outcome[0])  # a misread file is explained before rows are counted
-        table = cls.with_outcomes(table.df, schema)
-        weights = table.weights()
-        if weights is None:
-            return table
-        check_weights(weights, schema.names(table.df.index))
-        return table if weights.all() else cls(table.df[weights.numpy() > 0], schema)
+        table = cls(padding.without_empty_rows(table.df), schema)
+        if (weights := table.weights()) is not None:
+            check_weights(weights, schema.names(table.df.index))
+            if not weights.all():
+                if table.holds_episodes():
+                    table.identifiers().shared(weights.numpy(), schema.roles.weights)
+                table = cls(table.df[weights.numpy() > 0], schema)
+        return table.grouped(with_outcomes=True)
 
     @classmethod
     def with_outcomes(cls, data: Any, schema: Schema) -> "Table":
         """Without the empty rows."""
-        return cls(padding.without_empty_rows(as_frame(data)), schema)
+        return cls(padding.without_empty_rows(as_frame(data)), schema).grouped(with_outcomes=True)
 
     @classmethod
-    def to_predict(cls, data: Any, schema: Schema) -> "Table":
+    def to_predict(cls, data: Any, schema: Schema, by_subject: bool = True) -> "Table":
         """Without the empty rows. They stay where the fit needs no column, and in a frame of one
         column, where an empty row is just a missing value."""
         df = as_frame(data)
         if schema.subject_columns and df.shape[1] > 1:
             df = padding.without_empty_rows(df)
-        return cls(df, schema)
+        table = cls(df, schema)
+        return table.grouped(with_outcomes=False) if by_subject else table
+
+    def holds_episodes(self) -> bool:
+        """Without a start or a stop, a frame's rows are subjects with constant covariates."""
+        return self.has(self.schema.roles.start) or self.has(self.schema.roles.stop)
+
+    def identifiers(self) -> Identifiers:
+        return Identifiers.read(self.column(self.schema.roles.id), self.schema.roles.id)
+
+    def grouped(self, with_outcomes: bool) -> "Table":
+        """Grouped, if the rows are episodes. With outcomes, only the episodes up to them count."""
+        if not self.holds_episodes():
+            return self
+        roles = self.schema.roles
+        ids = self.identifiers()
+        shared = list(roles.strata)
+        ends = None
+        if with_outcomes:
+            ends = self._last_finite_bounds(ids)
+            shared += filter(self.has, (roles.weights, roles.cluster))
+        for name in shared:
+            ids.shared(columns.factorize(self.column(name), name)[0], name)
+        start = columns.numbers(self.column(roles.start), roles.start)
+        stop = columns.numbers(self.column(roles.stop), roles.stop)
+        given = Episodes(*map(torch.from_numpy, (ids.codes, start, stop)))
+        names = replace(self.schema.names(ids.labels), unit="subject")
+        episodes = EpisodeFrame.arranged(self.df, given, ends, names)
+        return Table(episodes.first_rows, self.schema, episodes)
+
+    def _last_finite_bounds(self, ids: Identifiers) -> Tensor:
+        names = self.schema.names(self.df.index)
+        left, right = self.bounds()
+        lower = ids.shared(left.masked_fill(left.isnan(), -math.inf).numpy(), names.left)
+        upper = ids.shared(right.masked_fill(right.isnan(), math.inf).numpy(), names.right)
+        return last_finite_bounds(torch.from_numpy(lower), torch.from_numpy(upper))
+
+    @property
+    def by_episode(self) -> "Table":
+        """The rows from which covariates and offsets are read."""
+        return self if self.episodes is None else Table(self.episodes.df, self.schema)
 
     def has(self, name: Hashable) -> bool:
         spellings = headers.spellings(name, self.df.columns, self.schema.columns)
@@ -97,8 +148,9 @@ class Table:
         return torch.from_numpy(left), torch.from_numpy(right)
 
     def design(self) -> Tensor:
-        """The coded covariates [n, p]."""
-        return torch.from_numpy(self.schema.design.apply(self.df, self.schema.roles.columns))
+        """The coded covariates [n, p], or those of each episode."""
+        df = self.by_episode.df
+        return torch.from_numpy(self.schema.design.apply(df, self.schema.roles.columns))
 
     def inputs(self, design: Tensor | None = None, *, with_groups: bool = False) -> Inputs:
         """Outcomes, covariates and roles. ``design`` saves coding the covariates again.
@@ -107,21 +159,31 @@ class Table:
         """
         left, right = self.bounds()
         x = self.design() if design is None else design
-        wanted = [n for n, role in ROLES.items() if with_groups or role.kind is not Kind.GROUPS]
-        roles = {name: self.role(name) for name in wanted}
-        return Inputs(left, right, x, names=self.schema.names(self.df.index), **roles)
+        skipped = [Kind.EPISODES] if with_groups else [Kind.EPISODES, Kind.GROUPS]
+        roles = {name: self.role(name) for name, role in ROLES.items() if role.kind not in skipped}
+        given = Inputs(left, right, x, names=self.schema.names(self.df.index), **roles)
+        if self.episodes is None:
+            return given
+        offset = self.by_episode.role("offset")
+        return replace(given, offset=offset, episodes=self.episodes.episodes)
 
     def subjects(self, with_strata: bool = True) -> Subjects:
         """All that their curves depend on."""
+        names = self.schema.names(self.df.index)
+        episodes = None
+        if self.episodes is not None:
+            names = replace(names, unit="subject")
+            episodes = Arranged(len(self.episodes.df), None, *self.episodes.episodes)
         return make_subjects(
             self.design(),
-            self.role("offset"),
+            self.by_episode.role("offset"),
             self.role("strata") if with_strata else None,
             n=len(self.df),
             n_features=len(self.schema.design.names),
             n_strata=self.schema.strata.count if with_strata else 1,
             like=(torch.float64, CPU),
-            names=self.schema.names(self.df.index),
+            names=names,
+            episodes=episodes,
         )
 
 
@@ -140,7 +202,9 @@ def read_to_fit(
     padding.warn_of_totals(columns.numbers(table.column(first), first), first, df.index)
 
     strata = Strata.learn(roles.strata, [table.column(name) for name in roles.strata])
-    design, x = Design.learn(df, formulas, roles.columns, table.weights())
+    subject = None if table.episodes is None else table.episodes.episodes.subject.numpy()
+    sample = Sample(table.weights(), subject)
+    design, x = Design.learn(table.by_episode.df, formulas, roles.columns, sample)
     schema = Schema(roles, design, strata)
     inputs = replace(table, schema=schema).inputs(torch.from_numpy(x), with_groups=True)
     if inputs.cluster is not None and inputs.cluster.max() == 0:

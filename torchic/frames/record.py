@@ -174,8 +174,10 @@ class Fit:
 
     @property
     def event_times(self) -> np.ndarray:
-        """The ends, from 0 unless some are negative."""
+        """The ends, with the entries if there are any, or else from 0 unless some are negative."""
         ends = self.ends
+        if self.rows.entry is not None:
+            return np.union1d(ends, self.rows.entry.numpy())
         return np.union1d(ends, [0.0]) if self.origin == 0 or len(ends) == 0 else ends
 
     @property

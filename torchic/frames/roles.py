@@ -12,6 +12,8 @@ from typing import Annotated, Any, Literal, get_origin
 
 import pandas as pd
 
+from torchic.errors import DataError
+
 Censoring = Literal["interval", "right", "left"]
 
 
@@ -21,6 +23,7 @@ class Kind(Enum):
     NUMBERS = "numbers"
     GROUPS = "groups"  # codes from 0, which mean nothing outside the frame at hand
     STRATA = "strata"  # the codes of the fit's own levels, from one column or several
+    EPISODES = "episodes"  # one of the three that reach the model together, as ``episodes``
 
 
 @dataclass(frozen=True)
@@ -47,6 +50,19 @@ class Roles:
     offset: Annotated[Hashable, Role("offset_col", Kind.NUMBERS)] = None
     cluster: Annotated[Hashable, Role("cluster_col", Kind.GROUPS, optional=True)] = None
     strata: Annotated[tuple[Hashable, ...], Role("strata", Kind.STRATA)] = ()
+    id: Annotated[Hashable, Role("id_col", Kind.EPISODES)] = None
+    start: Annotated[Hashable, Role("start_col", Kind.EPISODES)] = None
+    stop: Annotated[Hashable, Role("stop_col", Kind.EPISODES)] = None
+
+    def __post_init__(self) -> None:
+        if sum(name is not None for name in (self.id, self.start, self.stop)) in (1, 2):
+            raise DataError("id_col, start_col and stop_col go together; give all three, or none.")
+        if self.has_episodes and self.entry is not None:
+            raise DataError("With episodes the first start is the entry, so leave out entry_col.")
+
+    @property
+    def has_episodes(self) -> bool:
+        return self.id is not None
 
     @classmethod
     def from_keywords(

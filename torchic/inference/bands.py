@@ -14,11 +14,13 @@ from collections.abc import Iterable, Iterator
 import torch
 from torch import Tensor
 
+from torchic.distributions.step_paths import StepPathCurves
 from torchic.distributions.steps import Steps
 from torchic.kernels.links import LINKS, Link
 from torchic.models import BatchFit, StepBatchFit
 from torchic.models.semiparametric import StepModel
 from torchic.rows import Subjects
+from torchic.solvers.results import EntryBatchFit
 
 CELLS_AT_ONCE = 2_000_000
 
@@ -59,9 +61,28 @@ def _angles(link: Link, fits: StepBatchFit, subjects: Subjects, times: Tensor) -
 
     at_once = 1 + CELLS_AT_ONCE // (1 + 2 * len(subjects) * times.shape[1])
     for batch in fits.converged.nonzero()[:, 0].split(at_once):
-        eta = ((subjects.x - fits.x_mean[batch, None]) * fits.coef[batch, None]).sum(2)
-        if subjects.offset is not None:
-            eta = eta + subjects.offset
-        levels = fits.levels[batch][:, (passed - 1).clamp(min=0)].where(passed > first, -math.inf)
-        log_survival = link.log_survival(levels + link.sign * eta[:, None, :, None])
+        if subjects.paths is None:
+            eta = _linear_predictors(fits, batch, subjects)
+            levels = fits.levels[batch][:, (passed - 1).clamp(min=0)]
+            levels = levels.where(passed > first, -math.inf) + link.sign * eta[:, None, :, None]
+        else:
+            curves = [path_curves(fits, b, link, subjects) for b in batch.tolist()]
+            levels = torch.stack([torch.stack([*map(one.level, passed)]) for one in curves])
+        log_survival = link.log_survival(levels)
         yield from (log_survival / 2).exp().asin().masked_fill(is_lost[batch], math.nan)
+
+
+def _linear_predictors(fits: BatchFit, batch: Tensor, subjects: Subjects) -> Tensor:
+    """[len(batch), n]."""
+    eta = ((subjects.x - fits.x_mean[batch, None]) * fits.coef[batch, None]).sum(2)
+    return eta if subjects.offset is None else eta + subjects.offset
+
+
+def path_curves(fits: BatchFit, b: int, link: Link, subjects: Subjects) -> StepPathCurves:
+    """Of subjects with paths, under fit ``b`` of a batch."""
+    assert isinstance(fits, EntryBatchFit) and subjects.paths is not None
+    steps = Steps(
+        fits.lower, fits.upper, fits.bounds, fits.levels[b], fits.resumed[b], fits.infinite[b]
+    )
+    eta = _linear_predictors(fits, torch.tensor([b]), subjects.by_episode)[0]
+    return StepPathCurves(steps, link, "right", subjects.paths, eta, subjects.strata)

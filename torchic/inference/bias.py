@@ -108,7 +108,7 @@ def likely_relative_bias(model: SemiParametric, rows: Rows) -> float:
         return 0.0
     free_masses = int((model.baseline.lower < model.baseline.upper).sum())
     shares = rows.frequencies / rows.frequencies.sum()
-    centred = rows.subjects.x - model.x_mean
+    centred = rows.x_at_last_bound - model.x_mean
     variances = model.covariance.diagonal() * (shares[:, None] * centred.square()).sum(0)
     parameters = free_masses + model.n_features
     return _BIAS_PER_PARAMETER[model.link] * parameters * float(variances.min())

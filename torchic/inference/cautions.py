@@ -45,7 +45,7 @@ def coverage(*, bias: float = 0.0, spread: float = 1.0, freedom: float = math.in
 def of_fit(model: SurvivalModel, rows: Rows, covariance: Tensor, robust: bool) -> list[str]:
     """All that applies to ``model``, fitted to ``rows``, whose errors come from ``covariance``."""
     errors = covariance.diagonal()[: model.n_features].sqrt()
-    found = [small_strata(model, rows, errors, robust)]
+    found = [*model.cautions(rows), small_strata(model, rows, errors, robust)]
     if robust and _has_converged(model):
         found.append(few_clusters(model, rows))
     if isinstance(model, PairwiseCox) and _has_converged(model):

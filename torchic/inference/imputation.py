@@ -24,7 +24,8 @@ def conditional_quantiles(
     baseline's mass is spread evenly over its Turnbull interval.
     """
     has_steps = isinstance(model, StepModel)
-    curves = model.curves(rows.subjects, "linear" if has_steps else "upper", parameters)
+    within = "linear" if has_steps else "upper"
+    curves = model.curves_from(rows.subjects, rows.entry, within, parameters)
     left = rows.left[:, None]
     right = rows.right[:, None]
     below, above = curves.end_tails(left, right)

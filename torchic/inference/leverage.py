@@ -29,7 +29,7 @@ def _sums(values: Tensor, codes: Tensor) -> Tensor:
 def _coefficients(rows: Rows, clusters: Tensor) -> Accuracy:
     """Rows and clusters lie along the last axis."""
     weights = rows.frequencies
-    x = rows.subjects.x.T
+    x = rows.x_at_last_bound.T
     strata = rows.subjects.stratum_codes
     means = _sums(weights * x, strata) / _sums(weights, strata)
     x = x - (means if rows.subjects.strata is None else means[:, strata])

@@ -19,6 +19,7 @@ from torchic.kernels.links import LINKS
 from torchic.kernels.turnbull import CLOSED
 from torchic.models.semiparametric import StepModel
 from torchic.rows import Rows, Subjects
+from torchic.solvers.episodes.problem import needs_episodes
 
 GRID = 56  # the most times of one curve, for each limit; and the most points with their own search
 FEW = 16  # up to so many points, the searches run to the tight tolerance
@@ -92,11 +93,13 @@ def _right_closed(rows: Rows, closed: str) -> Rows:
     for end, moves in ((rows.left, left_closed), (rows.right, not right_closed)):
         earlier = end.nextafter(end.new_tensor(-math.inf))
         ends.append(earlier.where((rows.left < rows.right) & end.isfinite(), end) if moves else end)
-    return replace(rows, left=ends[0], right=ends[1])
+    return replace(rows, left=ends[0], right=ends[1]).after_entry()
 
 
 def _anchors(rows: Rows, subjects: Subjects, n_times: int) -> list[tuple[Subjects, Tensor]]:
     """The subjects to search for, each with the places of those that it stands for."""
+    if subjects.paths is not None:  # no one stands for a path
+        return list(zip(subjects.split(1), torch.arange(len(subjects))[:, None], strict=True))
     strata = subjects.stratum_codes
     offset = torch.zeros_like(strata) if subjects.offset is None else subjects.offset
     kinds = torch.column_stack([subjects.x, strata, offset]).unique(dim=0, return_inverse=True)[1]
@@ -120,12 +123,18 @@ def _stratum_mean(rows: Rows, member: Subjects) -> Subjects:
 
 
 def _sides(model: StepModel, rows: Rows, anchor: Subjects, times: Tensor) -> tuple[Side, Side]:
-    """The lower limit changes only where a row starts, and the upper one where a row ends."""
+    """The lower limit changes only where a row starts, and the upper one where a row ends.
+
+    With entry or episodes, either can change at any bound or entry.
+    """
     own = rows.subjects.stratum_codes == anchor.stratum_codes
     before_exact = rows.left.nextafter(rows.left.new_tensor(-math.inf))
     starts = rows.left.where(rows.left < rows.right, before_exact)[own]
+    ends = rows.right[own]
+    if rows.entry is not None and needs_episodes(rows):
+        starts = ends = torch.cat([starts, ends, rows.entry[own]])
     started = _count_below(starts, times, inclusive=False)
-    ended = _count_below(rows.right[own], times, inclusive=True)
+    ended = _count_below(ends, times, inclusive=True)
 
     link = LINKS[model.link]
     latest = link.level(*model.curves(anchor).log_tails(times[None]))[0]

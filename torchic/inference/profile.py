@@ -12,7 +12,7 @@ from tqdm.auto import tqdm
 
 from torchic.errors import warn
 from torchic.models import Parametric, SurvivalModel
-from torchic.rows import Rows, Subjects
+from torchic.rows import Rows
 from torchic.solvers.outcome import STALLED, Outcome
 from torchic.solvers.parametric.checks import kinds_of_censoring
 from torchic.solvers.smooth.problem import SmoothProblem
@@ -98,7 +98,7 @@ def _limit(
 
     # Under separation the standard error is vast, and the covariate's spread sets the scale.
     wald = z * float(model.covariance[j, j].sqrt())
-    natural = max(1 / float(rows.subjects.x[:, j].std()), abs(estimate) / 4)
+    natural = max(1 / float(rows.subjects.by_episode.x[:, j].std()), abs(estimate) / 4)
     near, far = 0.0, wald if 0 < wald < 4 * natural else natural
     try:
         for _ in range(DOUBLINGS):
@@ -113,13 +113,13 @@ def _limit(
 
 
 def _held_in_offset(model: SurvivalModel, rows: Rows, j: int, value: float) -> Outcome:
-    x, offset = rows.subjects.x, rows.subjects.offset
-    column = x[:, j]
-    mean = (rows.frequencies * column).sum() / rows.frequencies.sum()
-    held = value * (column - mean)
+    x = rows.subjects.by_episode.x
+    offset = rows.subjects.by_episode.offset
+    mean = (rows.frequencies * rows.subjects.x[:, j]).sum() / rows.frequencies.sum()
+    held = value * (x[:, j] - mean)
     others = [k for k in range(model.n_features) if k != j]
-    subjects = Subjects(
-        x[:, others], held if offset is None else held + offset, rows.subjects.strata
+    subjects = rows.subjects.with_predictors(
+        x[:, others], held if offset is None else held + offset
     )
     names = replace(rows.names, columns=[rows.names.column(k) for k in others])
     problem = model.problem(replace(rows, subjects=subjects, names=names))

@@ -31,12 +31,13 @@ def residuals(model: SurvivalModel, rows: Rows, kind: str) -> Tensor:
 
 def _hazards_at_ends(model: SurvivalModel, rows: Rows) -> tuple[Tensor, Tensor]:
     """a and b, [n, 1] each: the cumulative hazard from a row's entry to its two ends."""
-    curves = model.curves(rows.subjects)
+    curves = model.curves_from(rows.subjects, rows.entry)
     below, above = curves.end_tails(rows.left[:, None], rows.right[:, None])
     a = 0.0 - below[1]
     b = 0.0 - above[1]
     if rows.entry is not None:
         _, log_survival_at_entry = curves.log_tails(rows.entry[:, None])
+        log_survival_at_entry = log_survival_at_entry.nan_to_num(neginf=0)  # if never seen again
         a = (a + log_survival_at_entry).clamp(min=0)
         b = (b + log_survival_at_entry).clamp(min=0)
     mend = "It lies before or beyond all of the baseline's mass, so it has no residual."

@@ -63,7 +63,9 @@ def crossing_limits(
     Limits change at the rows' ends, or just after them. Among many ends only some are tried, and
     the crossing is put at the cautious side of the gap in which it lies.
     """
-    ends = torch.cat([rows.left, rows.right, rows.left.new_tensor([rows.origin])]).unique()
+    entries = [] if rows.entry is None else [rows.entry]
+    origin = rows.left.new_tensor([rows.origin])
+    ends = torch.cat([rows.left, rows.right, origin, *entries]).unique()
     ends = ends[ends < math.inf]
     thinned = len(ends) > CROSSING_TIMES
     if thinned:
@@ -92,9 +94,11 @@ def _from_replicates(
     limit is the likelihood ratio's."""
     lower, upper = bootstrap_band(model, replicates.fits, subjects, times[None], z)
     steps, strata = model.baseline(), subjects.stratum_codes[:, None]
-    first, last = steps.bounds[strata], steps.bounds[strata + 1] - 1
+    first = steps.bounds[strata]
     before = (times <= steps.lower[first]) & (times < steps.upper[first])
-    after = times >= steps.upper[last]
+    after = (
+        steps.level_below(steps.count(steps.upper, times[None], strata, True), strata) == math.inf
+    )
     edge = (before | after).any(0)
     if edge.any():
         if replicates.sampling_weights:

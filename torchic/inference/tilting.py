@@ -11,12 +11,14 @@ exact one. The error is of second order in the miss, so the search needs few ref
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from torchic.distributions.steps import Steps
+from torchic.inference.bands import path_curves
+from torchic.inference.probes import curve_origins, with_probes
 from torchic.kernels.links import LINKS, log1mexp
 from torchic.models import BatchFit, SemiParametric, StepBatchFit
 from torchic.rows import Rows, Subjects
@@ -55,7 +57,12 @@ class TiltedFits:
         self.real_weights = rows.frequencies
         self.total_weight = float(rows.frequencies.sum())
         model = SemiParametric(rows.subjects.x.shape[1], link, "right", n_strata)
-        self.problem = model.problem(_with_target_rows(rows, targets))
+        origin = curve_origins(rows, link, targets.subjects.stratum_codes)
+        self.is_certain = targets.time <= origin  # S is 1 there by definition
+        probed = with_probes(
+            rows, n_strata, targets.subjects, origin, targets.time, targets.is_lower
+        )
+        self.problem = model.problem(probed)
         self.problem.recentres = False
         self.solution = self.problem.solve(None, None, "auto")
         self.estimate = self.problem.batch(self.solution)
@@ -72,13 +79,14 @@ class TiltedFits:
             if len(everyone) > 2 * PILOT_STRIDE:
                 guess = state.weight.clone()
                 self._refine(state, everyone[is_pilot], 0.7)
-                correction = (state.weight / guess)[is_pilot].median()
+                correction = (state.weight / guess)[is_pilot].nanmedian()
                 state.weight = state.weight.where(is_pilot, guess * correction)
             self._refine(state, everyone[~(state.miss.abs() < tolerance)], tolerance)
         return self._tilts(state)
 
     def _refine(self, state: "_Search", active: Tensor, tolerance: float) -> None:
         heaviest = HEAVIEST * max(self.total_weight, state.cutoff)
+        active = active[~self.is_certain[active]]
         for _ in range(MAX_ROUNDS):
             if len(active) == 0:
                 return
@@ -111,15 +119,25 @@ class TiltedFits:
         strata = subjects.stratum_codes
         steps = Steps(fits.lower, fits.upper, fits.bounds, fits.levels[0])
         passed = steps.count(fits.upper, self.targets.time[chosen], strata, True)
-        levels = fits.levels.expand(len(chosen), -1)
+        log_cdf, log_survival = self.link.tails(self._levels(fits, subjects, passed))
+        log_p = log_cdf.where(self.targets.is_lower[chosen], log_survival)
+        return log_p.where(fits.converged, math.nan)
+
+    def _levels(self, fits: StepBatchFit, subjects: Subjects, passed: Tensor) -> Tensor:
+        """[k]: each subject's own, once ``passed`` [k] of the intervals lie behind it."""
+        if subjects.paths is not None:
+            if len(fits.levels) == 1:
+                return path_curves(fits, 0, self.link, subjects).level(passed[:, None])[:, 0]
+            own = [path_curves(fits, b, self.link, one) for b, one in enumerate(subjects.split(1))]
+            pairs = zip(own, passed.view(-1, 1, 1), strict=True)
+            return torch.cat([curves.level(index)[0] for curves, index in pairs])
+        levels = fits.levels.expand(len(subjects), -1)
         level = levels.gather(1, (passed[:, None] - 1).clamp(min=0))[:, 0]
-        level = level.where(passed > fits.bounds[strata], -math.inf)
+        level = level.where(passed > fits.bounds[subjects.stratum_codes], -math.inf)
         eta = ((subjects.x - fits.x_mean) * fits.coef).sum(1)
         if subjects.offset is not None:
             eta = eta + subjects.offset
-        log_cdf, log_survival = self.link.tails(level + self.link.sign * eta)
-        log_p = log_cdf.where(self.targets.is_lower[chosen], log_survival)
-        return log_p.where(fits.converged, math.nan)
+        return level + self.link.sign * eta
 
     def _binomial_weights(self, cutoff: float) -> Tensor:
         """The weights that would be about right if every row were seen at the target's time."""
@@ -136,6 +154,7 @@ class TiltedFits:
         level = self.link.level(log_cdf, log_survival)
         log_slope = self.link.log_hazard(level) + log_survival - state.bound  # of log P
         reach = state.cutoff / (state.weight * log_slope.exp())
+        level = level.masked_fill(self.is_certain, -math.inf)
         return Tilts(level, state.coef_shift, reach, self.problem.covariance(self.solution))
 
 
@@ -173,15 +192,3 @@ class _Search:
         self.tried[at] = weight
         self.miss[at] = miss
         self.weight[at] = secant.where(inside, (too_light * too_heavy).sqrt())
-
-
-def _with_target_rows(rows: Rows, targets: Targets) -> Rows:
-    left = targets.time.where(~targets.is_lower, -math.inf)
-    right = targets.time.where(targets.is_lower, math.inf)
-    return Rows(
-        torch.cat([rows.left, left]),
-        torch.cat([rows.right, right]),
-        Subjects.concatenate([rows.subjects, targets.subjects]),
-        weights=torch.cat([rows.frequencies, torch.zeros_like(left)]),
-        names=replace(rows.names, index=None),
-    )

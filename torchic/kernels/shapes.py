@@ -58,6 +58,30 @@ def _fit_steps(
     return levels, coef, information, adjustment, x.new_empty(n_fits, OUTCOME_FIELDS)
 
 
+def _fit_episodes(
+    entry: Tensor,
+    left: Tensor,
+    right: Tensor,
+    first: Tensor,
+    start: Tensor,
+    upper: Tensor,
+    bounds: Tensor,
+    x: Tensor,
+    centre: Tensor,
+    offset: Tensor | None,
+    weights: Tensor | None,
+    link: int,
+    start_levels: Tensor | None,
+    start_coef: Tensor | None,
+) -> tuple[Tensor, ...]:
+    n_fits, p = centre.shape
+    levels = x.new_empty(n_fits, upper.shape[0])
+    infinite = torch.empty_like(levels, dtype=torch.int64)
+    coef = x.new_empty(n_fits, p)
+    information = x.new_empty(n_fits, p, p)
+    return levels, infinite, coef, information, x.new_empty(n_fits, OUTCOME_FIELDS)
+
+
 def _fit_parametric(
     left: Tensor,
     right: Tensor,
@@ -108,6 +132,7 @@ def register_shapes() -> None:
     torch.library.register_fake("torchic::pava", _pava)
     torch.library.register_fake("torchic::step_terms", _step_terms)
     torch.library.register_fake("torchic::fit_steps", _fit_steps)
+    torch.library.register_fake("torchic::fit_episodes", _fit_episodes)
     torch.library.register_fake("torchic::fit_parametric", _fit_parametric)
     torch.library.register_fake("torchic::pair_sums", _pair_sums)
     torch.library.register_fake("torchic::dominance_sums", _dominance_sums)

@@ -11,9 +11,11 @@ from torch import Tensor, nn
 from torchic import limits
 from torchic.devices import cast, cast_like, destination, device_for, has_float64
 from torchic.distributions.curves import Curves
-from torchic.errors import DataError, check_count, warn
+from torchic.errors import DataError, StatisticalWarning, check_count, warn
+from torchic.follow_up import arrange_alone
 from torchic.hosts import isolated, make_writable
 from torchic.inputs import Inputs, check_weights, make_rows, make_subjects
+from torchic.paths import Episodes
 from torchic.rows import Names, Rows, Subjects
 from torchic.solvers.problem import Problem
 from torchic.solvers.results import BatchFit, Convergence
@@ -46,7 +48,7 @@ class SurvivalModel(nn.Module):
     link: str
     maximises_likelihood: ClassVar[bool] = True
     covariance_source: ClassVar[str] = "observed information"  # as a summary names it
-    _refused: ClassVar[tuple[str, ...]] = ("entry",)  # arguments that the model cannot honour
+    _refused: ClassVar[tuple[str, ...]] = ("entry", "episodes")  # what the model cannot honour
     x_mean: Tensor
 
     @torch.inference_mode(False)
@@ -73,10 +75,15 @@ class SurvivalModel(nn.Module):
         offset: Any = None,
         strata: Any = None,
         entry: Any = None,
+        episodes: Episodes | None = None,
     ) -> Tensor:
-        """The log-likelihood [n] of the rows (left, right], given survival to ``entry``."""
-        rows = self.checked_rows(Inputs(left, right, x, offset=offset, strata=strata, entry=entry))
-        return cast(self.row_log_likelihood(rows), *working_type(left, right, x, offset, entry))
+        """The log-likelihood [n] of the rows (left, right], given survival to ``entry``.
+
+        With ``episodes``, ``x`` and ``offset`` have a row for each episode.
+        """
+        given = Inputs(left, right, x, offset=offset, strata=strata, entry=entry, episodes=episodes)
+        values = self.row_log_likelihood(self.checked_rows(given))
+        return cast(values, *working_type(left, right, x, offset, entry))
 
     @isolated
     def fit(
@@ -89,12 +96,15 @@ class SurvivalModel(nn.Module):
         offset: Any = None,
         strata: Any = None,
         entry: Any = None,
+        episodes: Episodes | None = None,
     ) -> Self:
         """Estimate the parameters in place, in float64, on the data's device."""
-        given = Inputs(left, right, x, weights=weights, offset=offset, strata=strata, entry=entry)
+        given = Inputs(left, right, x, weights, offset, strata, entry, episodes=episodes)
         rows = self.checked_rows(given, torch.float64).with_weight().for_fit()
         make_writable(self, rows.left.device)
         self.fit_rows(rows)
+        for message in self.cautions(rows):
+            warn(message, StatisticalWarning)
         return self
 
     @isolated
@@ -109,13 +119,14 @@ class SurvivalModel(nn.Module):
         offset: Any = None,
         strata: Any = None,
         entry: Any = None,
+        episodes: Episodes | None = None,
     ) -> BatchFit:
         """One fit for each row of ``weights`` [B, n], leaving this model as it is.
 
         ``backend`` is "native" (C++, on CPU threads), "torch" (batched tensor operations, on any
         device) or "auto". Fits that fail are marked in ``converged``, without a warning.
         """
-        given = Inputs(left, right, x, offset=offset, strata=strata, entry=entry)
+        given = Inputs(left, right, x, offset=offset, strata=strata, entry=entry, episodes=episodes)
         rows = self.checked_rows(given, torch.float64).for_fit()
         weights = cast_like(as_tensor(weights, "weights").detach(), rows.left)
         if weights.ndim != 2 or weights.shape[1] != len(rows) or len(weights) == 0:
@@ -134,13 +145,14 @@ class SurvivalModel(nn.Module):
         offset: Any = None,
         strata: Any = None,
         within: str = "upper",
+        episodes: Episodes | None = None,
     ) -> Tensor:
         """log P(T > t), shape [n, len(times)]. Without ``x``, for the mean subject.
 
         ``within`` puts each mass of a step baseline at its interval's "upper" or "lower" end, or
-        spreads it ("linear").
+        spreads it ("linear"). With ``episodes``, the curves follow their subjects' covariates.
         """
-        grid, subjects = self._grid(as_vector(times, "times"), x, offset, strata)
+        grid, subjects = self._grid(as_vector(times, "times"), x, offset, strata, episodes)
         if has_values(grid) and grid.isnan().any():
             raise DataError("'times' holds a missing value.")
         _, log_survival = self.curves(subjects, within).log_tails(grid)
@@ -154,9 +166,10 @@ class SurvivalModel(nn.Module):
         offset: Any = None,
         strata: Any = None,
         within: str = "upper",
+        episodes: Episodes | None = None,
     ) -> Tensor:
         """The time by which the event has probability ``q``: [n] for a number, else [n, len(q)]."""
-        grid, subjects = self._grid(q, x, offset, strata)
+        grid, subjects = self._grid(q, x, offset, strata, episodes)
         if has_values(grid) and not ((grid >= 0) & (grid <= 1)).all():
             raise ValueError("Probabilities must lie between 0 and 1.")
         times = cast(self.curves(subjects, within).quantile(grid), *working_type(q, x, offset))
@@ -174,7 +187,9 @@ class SurvivalModel(nn.Module):
 
     def checked_rows(self, given: Inputs, dtype: torch.dtype | None = None) -> Rows:
         """The rows, if this model can take them."""
-        self._refuse(offset=given.offset, strata=given.strata, entry=given.entry)
+        self._refuse(
+            offset=given.offset, strata=given.strata, entry=given.entry, episodes=given.episodes
+        )
         return make_rows(given, n_features=self.n_features, n_strata=self.n_strata, dtype=dtype)
 
     def row_log_likelihood(self, rows: Rows) -> Tensor:
@@ -186,6 +201,21 @@ class SurvivalModel(nn.Module):
     ) -> Curves:
         """``parameters``, in the order of ``covariance``, stand in for the model's own."""
         raise NotImplementedError
+
+    def curves_from(
+        self,
+        subjects: Subjects,
+        since: Tensor | None,
+        within: str = "upper",
+        parameters: Tensor | None = None,
+    ) -> Curves:
+        """Curves that are the same as ``curves`` given survival to ``since`` [n], and that say
+        what follows even where those have fallen to 0."""
+        return self.curves(subjects, within, parameters)
+
+    def cautions(self, rows: Rows) -> list[str]:
+        """What the model itself finds amiss in its fit to ``rows``."""
+        return []
 
     def linear_predictor(self, subjects: Subjects, coef: Tensor | None = None) -> Tensor:
         """The linear predictor [n]; subjects without covariates are at the mean."""
@@ -248,22 +278,28 @@ class SurvivalModel(nn.Module):
             if given.get(name) is not None:
                 raise DataError(f"{type(self).__name__} cannot honour {name!r}; leave it out.")
 
-    def _grid(self, points: Any, x: Any, offset: Any, strata: Any) -> tuple[Tensor, Subjects]:
+    def _grid(
+        self, points: Any, x: Any, offset: Any, strata: Any, episodes: Episodes | None = None
+    ) -> tuple[Tensor, Subjects]:
         """Points [1, T] and the subjects that they cross."""
-        self._refuse(offset=offset, strata=strata)
+        self._refuse(offset=offset, strata=strata, episodes=episodes)
         dtype = exact_type(points if x is None and offset is None else x, offset)
         widest = torch.promote_types(dtype, exact_type(points))
         device = device_for(widest, working_type(points, x, offset, strata)[1])
         p = 0 if x is None else self.n_features
+        n = arranged = None
+        if episodes is not None:
+            arranged, n = arrange_alone(episodes, device)
         subjects = make_subjects(
             x,
             offset,
             strata,
-            n=None,
+            n=n,
             n_features=p,
             n_strata=self.n_strata,
             like=(dtype, device),
-            names=Names(),
+            names=Names(unit="row" if episodes is None else "subject"),
+            episodes=arranged,
         )
         grid = cast(as_vector(points, "q"), exact_type(points), device)
         if not torch.compiler.is_compiling():  # a limit would bound a dynamic size

@@ -29,7 +29,7 @@ class PairwiseCox(StepModel):
 
     maximises_likelihood: ClassVar = False
     covariance_source: ClassVar = "U-statistic sandwich"
-    _refused: ClassVar = ("strata", "entry")
+    _refused: ClassVar = ("strata", "entry", "episodes")
     gamma: Tensor
     beta2: Tensor
     ordered_share: Tensor

@@ -34,7 +34,7 @@ class SmoothModel(SurvivalModel):
     parameters, and ``shared``, where there are any, those of all strata.
     """
 
-    _refused: ClassVar = ()
+    _refused: ClassVar = ("episodes",)
 
     @torch.inference_mode(False)
     def __init__(self, layout: Layout) -> None:

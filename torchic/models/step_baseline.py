@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from torchic.devices import cast, destination, device_for
 from torchic.distributions.steps import Steps, owners
@@ -20,11 +22,15 @@ class StepBaseline(nn.Module):
     ``jumps`` [m] holds each stratum's first level, then the logs of the gaps between levels, so
     that any value of it is a monotone baseline. Its size comes from the data. Ends that came as
     float32 stay so, or the time 0.1 would lie before a mass at 0.1.
+
+    ``infinite`` is None unless a stratum has an infinite jump before its last. Then it marks them
+    all, and the levels in ``jumps`` leave them out.
     """
 
     lower: Tensor
     upper: Tensor
     bounds: Tensor
+    infinite: Tensor | None
 
     @torch.inference_mode(False)
     def __init__(self, n_strata: int) -> None:
@@ -33,12 +39,16 @@ class StepBaseline(nn.Module):
         self.register_buffer("lower", torch.zeros(0, dtype=torch.float64))
         self.register_buffer("upper", torch.zeros(0, dtype=torch.float64))
         self.register_buffer("bounds", torch.zeros(n_strata + 1, dtype=torch.int64))
+        self.register_buffer("infinite", None)
 
     def assign(self, steps: Steps, precision: torch.dtype) -> None:
         """Keep the intervals over which the level rises."""
+        if steps.resumed is not None:
+            steps = replace(steps, levels=steps.resumed)
         below = steps.levels_below()
-        kept = (steps.levels > below).nonzero()[:, 0]
-        levels = steps.levels[kept]
+        levels = steps.levels.masked_fill(steps.infinite_jumps(), math.inf)
+        kept = (levels > below).nonzero()[:, 0]
+        levels = levels[kept]
         below = below[kept]
         is_first = below == -math.inf
         jumps = levels.where(is_first, (levels - below).log())
@@ -47,6 +57,13 @@ class StepBaseline(nn.Module):
         self.lower.copy_(steps.lower[kept])
         self.upper.copy_(steps.upper[kept])
         self.bounds.copy_(torch.searchsorted(kept, steps.bounds))
+        infinite = levels == math.inf
+        has_early_ones = infinite.sum() > self.bounds.diff().count_nonzero()
+        self._set_infinite(infinite if has_early_ones else None)
+
+    @torch.inference_mode(False)
+    def _set_infinite(self, marks: Tensor | None) -> None:
+        self.infinite = None if marks is None else marks.to(self.jumps.device, copy=True)
 
     @torch.inference_mode(False)
     def _resize(self, m: int, precision: torch.dtype) -> None:
@@ -91,18 +108,30 @@ class StepBaseline(nn.Module):
         index = torch.arange(m, device=jumps.device)
         stratum = owners(bounds, m)
         first = bounds[stratum]
-        is_last = index + 1 == bounds[stratum + 1]
-        is_inner = (index != first) & ~is_last
+        infinite = index + 1 == bounds[stratum + 1]
+        if self.infinite is not None:
+            infinite = infinite | self.infinite.to(device)
+            n_finite = pad((~infinite).cumsum(0), (1, 0))
+            first = torch.searchsorted(n_finite, n_finite[first], right=True) - 1  # finite one
+        is_inner = (index > first) & ~infinite
 
         # The cap keeps a sum finite whatever an optimiser does; exp(30) is past every probability.
         gaps = jumps.clamp(max=30).exp().where(is_inner, 0.0)
         climbed = gaps.cumsum(0)
-        above_first = climbed - climbed[first]
-        levels = (jumps[first] + above_first).where(~is_last, math.inf)
-        return Steps(self.lower.to(device), self.upper.to(device), bounds, levels)
+        head = first.clamp(max=m - 1)
+        levels = jumps[head] + (climbed - climbed[head])
+        lower = self.lower.to(device)
+        upper = self.upper.to(device)
+        if self.infinite is None:
+            return Steps(lower, upper, bounds, levels.where(~infinite, math.inf))
+        resumed = levels.where(index >= first, -math.inf)
+        return Steps.with_infinite_jumps(lower, upper, bounds, resumed, infinite)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
         upper = state.get(f"{prefix}upper", self.upper)
         if (upper.shape, upper.dtype) != (self.upper.shape, self.upper.dtype):
             self._resize(upper.numel(), upper.dtype)
+        if f"{prefix}upper" in state:
+            has_marks = f"{prefix}infinite" in state
+            self._set_infinite(torch.zeros_like(upper, dtype=torch.bool) if has_marks else None)
         super()._load_from_state_dict(state, prefix, *rest)

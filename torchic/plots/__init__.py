@@ -7,6 +7,7 @@ from torchic.plots.baseline import baseline_check, baseline_curves, baseline_ran
 from torchic.plots.counts import add_at_risk_counts
 from torchic.plots.covariate import covariate_check, covariate_curves
 from torchic.plots.probability import probability_plot, probability_points
+from torchic.plots.proportional import period_effects, proportional_hazard_plot
 from torchic.plots.residual import residual_plot
 
 __all__ = [
@@ -16,7 +17,9 @@ __all__ = [
     "baseline_ranking",
     "covariate_check",
     "covariate_curves",
+    "period_effects",
     "probability_plot",
     "probability_points",
+    "proportional_hazard_plot",
     "residual_plot",
 ]

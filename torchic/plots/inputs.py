@@ -34,7 +34,10 @@ def checked_fit(fitter: Any, df: Any, nonparametric: bool = True) -> tuple[Fit, 
     fit = regression_record(fitter, "A model check")
     rows = weighted_rows(fit, df, with_groups=True)
     if nonparametric and rows.entry is not None:
-        raise DataError("This check compares with a step baseline, which cannot honour 'entry'.")
+        raise DataError(
+            "This check compares curves from time 0, so it cannot honour 'entry' or episodes. "
+            "residual_plot and proportional_hazard_plot can."
+        )
     return fit, rows
 
 

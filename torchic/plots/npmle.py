@@ -93,7 +93,7 @@ def _span(fit: Fit) -> Span:
     """A timeline that the user chose is shown whole."""
     rows = fit.kept_rows
     timeline = fit.timeline
-    if rows is not None and not np.isin(timeline[timeline != 0], fit.ends).all():
+    if rows is not None and not np.isin(timeline[timeline != 0], fit.event_times).all():
         return Span()
     return span_of_fit(rows, timeline)
 

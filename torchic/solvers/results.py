@@ -64,4 +64,16 @@ class StepBatchFit(BatchFit):
     bounds: Tensor
 
 
+@dataclass(frozen=True)
+class EntryBatchFit(StepBatchFit):
+    """The same with entry or episodes. The intervals run from each bound or entry to the next.
+
+    A baseline can then jump to 0 while later subjects live. ``infinite`` [B, m] marks such jumps,
+    and ``resumed`` holds the levels without them.
+    """
+
+    resumed: Tensor
+    infinite: Tensor
+
+
 _SHARED = ("lower", "upper", "bounds")

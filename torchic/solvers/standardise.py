@@ -10,7 +10,8 @@ from torch import Tensor
 from torchic.errors import DataError, listing
 from torchic.kernels.native import matmul, total
 from torchic.kernels.segments import segment_sum
-from torchic.rows import Rows
+from torchic.paths import Paths
+from torchic.rows import Names, Rows, Subjects
 
 # Below this share of variance left over, a column is a combination of the others.
 COLLINEAR = 1e-12
@@ -30,7 +31,8 @@ class RedundantColumns(DataError):
 class Standardised:
     """z = (x - mean) @ transform has unit covariance, outliers aside.
 
-    Coefficients of z are those of x by coef = transform @ z_coef.
+    Coefficients of z are those of x by coef = transform @ z_coef. Where there are
+    ``paths``, x and z have a row for each episode, and means are those of the first episodes.
     """
 
     x: Tensor  # [n, p]
@@ -41,6 +43,7 @@ class Standardised:
     inverse: Tensor  # [p, p]: that of ``transform``
     columns: Sequence[str]  # their names
     has_outliers: bool = False
+    paths: Paths | None = None
 
     def centred_at(self, mean: Tensor) -> "Standardised":
         """The same units about another origin [p]."""
@@ -52,11 +55,13 @@ class Standardised:
 
     def centres(self, weights: Tensor) -> Tensor:
         """[B, p]: the mean of z under each row of ``weights`` [B, n]."""
-        return matmul(weights, self.z) / total(weights)[:, None].clamp(min=1e-300)
+        z = self.z if self.paths is None else self.z[self.paths.first]
+        return matmul(weights, z) / total(weights)[:, None].clamp(min=1e-300)
 
     def is_too_coarse_for(self, weights: Tensor) -> bool:
         """Whether z has far less than unit covariance under ``weights`` [n]."""
-        centred = self.z - self.centres(weights[None])
+        weights = weights if self.paths is None else weights[self.paths.subject]
+        centred = self.z - matmul(weights, self.z) / total(weights).clamp(min=1e-300)
         variances = torch.linalg.eigvalsh((centred.T * weights) @ centred)
         return bool((variances < 0.01 * weights.sum()).any())
 
@@ -72,23 +77,36 @@ def standardise(rows: Rows, n_strata: int = 1, columns: range | None = None) -> 
 
     Refuses columns whose coefficients no data of this design could tell apart.
     """
-    x = rows.subjects.x
+    paths = rows.subjects.paths
+    if paths is None:
+        return _standardised(rows.subjects, rows.weights, rows.names, n_strata, columns)
+    weights = None if rows.weights is None else rows.weights[paths.subject]
+    standard = _standardised(rows.subjects.by_episode, weights, rows.names, n_strata, columns)
+    if standard.columns:
+        standard = standard.centred_at(_moments(standard.x[paths.first], rows.weights).mean)
+    return replace(standard, paths=paths)
+
+
+def _standardised(
+    subjects: Subjects, weights: Tensor | None, labels: Names, n_strata: int, columns: range | None
+) -> Standardised:
+    x = subjects.x
     if columns is None:
         columns = range(x.shape[1])
     x = x.narrow(1, columns.start, len(columns))
-    names = [rows.names.column(j) for j in columns]
+    names = [labels.column(j) for j in columns]
     if not names:
         nothing = x.new_zeros(0)
         return Standardised(x, x, nothing, nothing, x.new_zeros(0, 0), x.new_zeros(0, 0), names)
 
-    moments = _moments(x, rows.weights)
+    moments = _moments(x, weights)
     standard = _whitened(x, moments, names)
-    if rows.subjects.strata is not None and n_strata > 1:
-        _check_within_strata(standard, rows.subjects.strata, n_strata, moments.shares)
+    if subjects.strata is not None and n_strata > 1:
+        _check_within_strata(standard, subjects.strata, n_strata, moments.shares)
     tamed = _with_outliers_drawn_in(x, standard.spread)
     if tamed is None:
         return standard
-    covariance = _moments(tamed, rows.weights).covariance + OUTLIERS_SHARE * moments.covariance
+    covariance = _moments(tamed, weights).covariance + OUTLIERS_SHARE * moments.covariance
     standard = _whitened(x, moments._replace(covariance=covariance), names)
     return replace(standard, has_outliers=True)
 
@@ -107,6 +125,7 @@ def side_by_side(parts: Sequence[Standardised]) -> Standardised:
         inverse=torch.block_diag(*(part.inverse for part in parts)),
         columns=[name for part in parts for name in part.columns],
         has_outliers=any(part.has_outliers for part in parts),
+        paths=parts[0].paths,
     )
 
 

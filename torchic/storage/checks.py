@@ -15,6 +15,7 @@ from torchic.frames.record import Fit, Resampled
 from torchic.frames.roles import ROLES, Kind
 from torchic.frames.schema import Schema
 from torchic.models.step_baseline import StepBaseline
+from torchic.paths import Paths
 from torchic.rows import ROW_COLUMNS, Rows
 from torchic.storage.archive import require
 from torchic.storage.typed import conforms
@@ -134,6 +135,7 @@ def _check_bootstrap(run: Resampled, n_parameters: int | None) -> None:
 def _check_rows(fit: Fit, rows: Rows) -> None:
     n = len(rows)
     subjects = rows.subjects
+    roles = fit.schema.roles
     require(n > 0 and _is_tensor(rows.left, (n,)) and _is_tensor(rows.right, (n,)), "the bounds")
     require((rows.left <= rows.right).all(), "the bounds")
     require(_is_tensor(subjects.x, (n, fit.model.n_features)), "x")
@@ -142,12 +144,34 @@ def _check_rows(fit: Fit, rows: Rows) -> None:
     require(_are_codes(subjects.strata, n, fit.schema.strata.count), "strata")
     columns = {name: getattr(rows, name) for name in ROW_COLUMNS} | {"offset": subjects.offset}
     for role, values in columns.items():
-        require((values is None) == (getattr(fit.schema.roles, role) is None), role)
+        has_role = getattr(roles, role) is not None or (role == "entry" and roles.has_episodes)
+        require((values is not None) == has_role, role)
         if ROLES[role].kind is Kind.GROUPS:
             require(_are_codes(values, n, n), role)
         elif values is not None:
             require(_is_tensor(values, (n,)) and values.isfinite().all(), role)
     require(rows.weights is None or rows.weights.min() >= 0, "weights")
+    if subjects.paths is not None:
+        _check_paths(rows, subjects.paths)
+
+
+def _check_paths(rows: Rows, paths: Paths) -> None:
+    n, p = rows.subjects.x.shape
+    e = len(paths.subject)
+    require(_are_codes(paths.subject, e, n), "episodes")
+    require(torch.equal(paths.subject.unique_consecutive(), torch.arange(n)), "episodes")
+    require(_is_tensor(paths.start, (e,)) and paths.start.isfinite().all(), "episodes")
+    require((paths.is_first | (paths.start > paths.start.roll(1))).all(), "episodes")
+    require((paths.offset is None) == (rows.subjects.offset is None), "episodes")
+    columns = [
+        (paths.start, rows.entry, (e,)),
+        (paths.x, rows.subjects.x, (e, p)),
+        (paths.offset, rows.subjects.offset, (e,)),
+    ]
+    for values, firsts, shape in columns:
+        if values is not None and firsts is not None:
+            require(_is_tensor(values, shape) and values.isfinite().all(), "episodes")
+            require(torch.equal(values[paths.first], firsts), "episodes")
 
 
 def _are_codes(codes: Tensor | None, n: int, count: int) -> bool:

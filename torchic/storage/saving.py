@@ -1,12 +1,13 @@
 """The file format: a fit as nested dicts, lists and tuples of tensors and plain values.
 
-docs/saving.md lists the fields. A change that an older reader would misread needs a new FORMAT,
-and a migration in ``unpack``. So does a new field of a record, which older files lack.
+docs/saving.md lists the fields. Format 2 is format 1 with optional keys: one for each later
+role and column of the rows, and ``codings`` for further predictors. A fit writes only those that it
+uses, and without any its file has format 1. So a new role or column needs no change here.
 """
 
 import os
 from collections.abc import Callable
-from dataclasses import asdict, fields
+from dataclasses import asdict, fields, replace
 from typing import Any
 
 from torch import Tensor
@@ -22,13 +23,19 @@ from torchic.frames.schema import Schema
 from torchic.frames.strata import Strata
 from torchic.inference.bootstrap import Plan
 from torchic.models import NPMLE, Convergence, SurvivalModel
+from torchic.models.semiparametric import StepModel
+from torchic.paths import Paths
 from torchic.rows import ROW_COLUMNS, Rows, Subjects
 from torchic.storage import archive, checks, index, notes
 from torchic.storage.archive import require
 from torchic.storage.typed import conforms, record
 
-FORMAT = 1
+FORMAT = 2
 _KEYS = {"cluster": "clusters"}  # of the rows' columns whose key in a file is not their name
+# The keys of format 1, which every file has.
+_FIRST_ROLES = ("censoring", "outcome", "weights", "entry", "offset", "cluster", "strata")
+_FIRST_COLUMNS = ("weights", "entry", "cluster")
+_FIRST_MODELS = ("NPMLE", "SemiParametric", "Parametric", "PairwiseCox")
 
 
 class NotInstalledError(Exception):
@@ -42,7 +49,7 @@ def write(
     has_data = include_data and fit.kept_rows is not None
     run = fit.bootstrap
     content = {
-        "torchic_format": FORMAT,
+        "torchic_format": _format_of(fit),
         "version": __version__,
         "fitter": fitter,
         "options": options | {"alpha": float(options["alpha"])},
@@ -85,6 +92,19 @@ def unpack(
     return fit
 
 
+def _format_of(fit: Fit) -> int:
+    """The oldest that can hold the fit, so that older releases open what they can read rightly."""
+    roles = fit.schema.roles
+    has_late_steps = isinstance(fit.model, StepModel) and roles.entry is not None
+    is_first = (
+        roles.in_use().keys() <= set(_FIRST_ROLES)
+        and list(fit.schema.design.codings) == [MAIN]
+        and type(fit.model).__name__ in _FIRST_MODELS
+        and not has_late_steps
+    )
+    return 1 if is_first else 2
+
+
 def _pack_model(model: SurvivalModel) -> dict[str, Any]:
     assert model.convergence is not None
     return {
@@ -122,26 +142,44 @@ def _unpack_model(
 
 
 def _pack_schema(schema: Schema) -> dict[str, Any]:
-    return asdict(schema.roles) | {
-        "strata": list(schema.roles.strata),
-        "stratum_levels": list(schema.strata.keys),
-        "coding": asdict(schema.design.codings[MAIN]),
-    }
+    kept = [*_FIRST_ROLES, *schema.roles.in_use()]
+    roles = {name: column for name, column in asdict(schema.roles).items() if name in kept}
+    codings = {name: asdict(coding) for name, coding in schema.design.codings.items()}
+    design = {"coding": codings[MAIN]} if list(codings) == [MAIN] else {"codings": codings}
+    return (
+        roles
+        | design
+        | {
+            "strata": list(schema.roles.strata),
+            "stratum_levels": list(schema.strata.keys),
+        }
+    )
 
 
 def _unpack_schema(saved: dict[str, Any]) -> Schema:
     require(conforms(saved["strata"], list[Any]), "strata")
     require(conforms(saved["stratum_levels"], list[tuple[Any, ...]]), "stratum_levels")
     require(conforms(saved["outcome"], tuple[Any, Any]), "outcome")
-    given = {field.name: saved[field.name] for field in fields(Roles)}
+    names = [f.name for f in fields(Roles) if f.name in saved or f.name in _FIRST_ROLES]
+    given = {name: saved[name] for name in names}
     given["strata"] = tuple(saved["strata"])
     roles = Roles(**given)
-    design = Design({MAIN: record(Coding, saved["coding"])})
+    codings = saved["codings"] if "codings" in saved else {MAIN: saved["coding"]}
+    require(conforms(codings, dict[str, Any]), "codings")
+    design = Design({name: record(Coding, coding) for name, coding in codings.items()})
     return Schema(roles, design, Strata(roles.strata, tuple(saved["stratum_levels"])))
 
 
 def _pack_rows(rows: Rows) -> dict[str, Any]:
-    packed = {_KEYS.get(name, name): getattr(rows, name) for name in ROW_COLUMNS}
+    names = [n for n in ROW_COLUMNS if n in _FIRST_COLUMNS or getattr(rows, n) is not None]
+    packed = {_KEYS.get(name, name): getattr(rows, name) for name in names}
+    if (paths := rows.subjects.paths) is not None:
+        packed["episodes"] = {
+            "subject": paths.subject,
+            "start": paths.start,
+            "x": paths.x,
+            "offset": paths.offset,
+        }
     return packed | {
         "left": rows.left,
         "right": rows.right,
@@ -155,7 +193,11 @@ def _pack_rows(rows: Rows) -> dict[str, Any]:
 def _unpack_rows(data: dict[str, Any], schema: Schema) -> Rows:
     subjects = Subjects(data["x"], data["offset"], data["strata"])
     names = schema.names(index.unpack(data["index"], len(data["left"])))
-    columns = {name: data[_KEYS.get(name, name)] for name in ROW_COLUMNS}
+    if schema.roles.has_episodes:
+        subjects = replace(subjects, paths=Paths.of(len(subjects), **data["episodes"]))
+        names = replace(names, unit="subject")
+    kept = [name for name in ROW_COLUMNS if name in _FIRST_COLUMNS or name in data]
+    columns = {name: data[_KEYS.get(name, name)] for name in kept}
     return Rows(data["left"], data["right"], subjects, names=names, **columns)
 
 

@@ -2,18 +2,10 @@
 
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from torchic.kernels.segments import segment_sum, shifted, take
-
-
-class Solved(NamedTuple):
-    """An approximate solution of A z = b, for c right sides in each of B systems."""
-
-    solution: Tensor  # [B, c, m]
-    residual: Tensor  # [B, c, m]: b - A z
-    shrinkage: Tensor  # [B]: the factor by which the squared residual shrank, at the worst
+from torchic.solvers.conjugate_gradients import Solved, conjugate_gradients
 
 
 class Laplacian(NamedTuple):
@@ -41,31 +33,7 @@ class Laplacian(NamedTuple):
 
     def solve(self, right_side: Tensor, iterations: int) -> Solved:
         """Conjugate gradients on [B, c, m], preconditioned by the tridiagonal part."""
-        precondition = Tridiagonal(self)
-        solution = torch.zeros_like(right_side)
-        residual = right_side
-        direction = precondition(residual)
-        first_energy = _dot(residual, direction)
-        energy = first_energy
-        for _ in range(iterations):
-            product = self.times(direction)
-            curvature = _dot(direction, product)
-            active = (curvature > 0) & (energy > 1e-30 * first_energy)
-            step = (energy / curvature).where(active, 0.0)
-            solution = solution.addcmul(step, direction)
-            residual = residual.addcmul(-step, product)
-
-            preconditioned = precondition(residual)
-            previous_energy = energy
-            energy = _dot(residual, preconditioned)
-            momentum = (energy / previous_energy).where(active, 0.0)
-            direction = preconditioned.addcmul(momentum, direction)
-        shrinkage = (energy / first_energy).where(first_energy > 0, 0.0)
-        return Solved(solution, residual, shrinkage.amax((1, 2)))
-
-
-def _dot(a: Tensor, b: Tensor) -> Tensor:
-    return (a * b).sum(-1, keepdim=True)
+        return conjugate_gradients(self.times, Tridiagonal(self), right_side, iterations)
 
 
 class _Elimination(NamedTuple):

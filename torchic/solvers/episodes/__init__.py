@@ -1,0 +1,1 @@
+"""Step baselines for subjects who enter late, or whose covariates change."""
