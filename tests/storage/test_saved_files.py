@@ -177,7 +177,7 @@ def test_a_bootstrap_must_agree_with_its_plan(change, tmp_path):
 
 def test_a_missing_plugin_is_named(tmp_path):
     content = torch.load(UNUSUAL.with_name("format_1") / "parametric.torchic")
-    content["model"]["options"]["dist"] = "unheard_of"
+    content["model"]["options"]["dist"] = content["options"]["dist"] = "unheard_of"
     torch.save(content, tmp_path / "fit")
     with pytest.raises(DataError, match="'unheard_of', which is not registered"):
         torchic.load(tmp_path / "fit")

@@ -3,6 +3,7 @@
 import os
 from typing import Any, BinaryIO
 
+from torchic.distributions.registry import family_names
 from torchic.errors import DataError
 from torchic.fitters.base import Fitter
 from torchic.fitters.pairwise import PairwiseCoxFitter
@@ -64,11 +65,21 @@ def _fitter_in(file: BinaryIO) -> Any:
     if name not in _FITTERS:
         raise saving.NotInstalledError(f"holds a {name!r}, which this torchic does not have.")
     options = content["options"]
-    if name == ModelFitter.__name__ and options["model"] not in list_models():
-        raise saving.NotInstalledError(
-            f"holds a fit of the model {options['model']!r}, which is not registered. Import its "
-            "plugin, or call torchic.register_model, before loading it."
-        )
+    _check_plugins(options)
     fitter = _FITTERS[name](**options)
     require(fitter.options().keys() == options.keys(), "options")
     return fitter.restore(content)
+
+
+def _check_plugins(options: dict[str, Any]) -> None:
+    """A file holds the name of a family or a model, and not its code."""
+    for option, kind, known, register in (
+        ("dist", "family", family_names(), "register_distribution"),
+        ("model", "model", list_models(), "register_model"),
+    ):
+        name = options.get(option)
+        if isinstance(name, str) and name not in known:
+            raise saving.NotInstalledError(
+                f"holds a fit of the {kind} {name!r}, which is not registered. Import its plugin, "
+                f"or call torchic.{register}, before loading it."
+            )

@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from torchic.errors import check_choice
+from torchic.errors import DataError, check_choice
 from torchic.fitters.regression import Regression
 from torchic.frames.report import Report
 from torchic.frames.schema import Schema
-from torchic.models import SurvivalModel
+from torchic.models import SmoothModel, SurvivalModel
 from torchic.models.zoo import create_model, list_models
 
 
@@ -30,11 +30,19 @@ class ModelFitter(Regression):
         return {"model": self.model, "alpha": self.alpha}
 
     def _new_model(self, schema: Schema) -> SurvivalModel:
-        sizes = {"n_features": len(schema.design.names), "n_strata": schema.strata.count}
-        return self._model_with(sizes)
+        n_features = len(schema.design.names)
+        model = create_model(self.model, n_features=n_features, n_strata=schema.strata.count)
+        if isinstance(model, SmoothModel) and set(model.layout.predictors) != {"eta"}:
+            raise DataError(
+                f"ModelFitter has one formula, for eta, and {self.model!r} has the predictors "
+                f"{list(model.layout.predictors)}. Give it a fitter of its own."
+            )
+        return model
 
     def _model_with(self, options: dict[str, Any]) -> SurvivalModel:
-        return create_model(self.model, **options)
+        """A registered function need not take all the options of the model that it builds."""
+        sizes = {name: options[name] for name in ("n_features", "n_strata")}
+        return type(create_model(self.model, **sizes))(**options)
 
     def _report(self, columns: Any) -> Report:
         return Report.of(self.record_, self.model, columns)

@@ -14,7 +14,6 @@ from torch import Tensor
 
 from torchic import limits
 from torchic._version import __version__
-from torchic.distributions.registry import family_names
 from torchic.frames.coding import Coding
 from torchic.frames.design import MAIN, Design
 from torchic.frames.record import Fit, Resampled, index_of
@@ -125,11 +124,6 @@ def _unpack_model(
     require(conforms(options, dict[str, Any]), "the model's options")
     require(conforms(parameters, dict[str, Tensor]), "state_dict")
     require(options.get("n_features", 0) <= limits.DESIGN_COLUMNS, "n_features")
-    if isinstance(family := options.get("dist"), str) and family not in family_names():
-        raise NotInstalledError(
-            f"holds a fit of the family {family!r}, which is not registered. Import its plugin, or "
-            "call torchic.register_distribution, before loading it."
-        )
     model = build(options)
     require(saved["class"] == type(model).__name__, "the model's class")
     require(checks.is_same(model.options(), options), "the model's options")
