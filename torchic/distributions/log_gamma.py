@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchic.devices import CPU
 from torchic.distributions.location_scale import LogLocationScale
-from torchic.kernels.links import log1mexp, log_largest
+from torchic.kernels.links import HAZARDS, Link, log1mexp, log_largest
 
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 _RULE = [part.tolist() for part in np.polynomial.legendre.leggauss(24)]
@@ -125,6 +125,16 @@ class LogGammaFamily(LogLocationScale):
     def _standard_tails(self, w: Tensor) -> tuple[Tensor, Tensor]:
         ratio, upper = self._ratio(w)
         return both_tails(self._standard_density(w) + ratio, upper)
+
+    def level_at(self, link: Link, log_t: Tensor) -> Tensor:
+        """Far in the upper tail, log(-log S) is q w - 2 log q, which outlasts log S's overflow."""
+        if link.code != HAZARDS.code:
+            return super().level_at(link, log_t)
+        q = self._skew()
+        z = q * self._standardise(log_t)
+        is_far = (q > 0) & (z > 0.3 * log_largest(z.dtype))
+        near = super().level_at(link, torch.where(is_far, self._centre(), log_t))
+        return torch.where(is_far, z - 2 * q.where(is_far, 1.0).log(), near)
 
     def log_hazard_at(self, log_t: Tensor) -> Tensor:
         """In the upper tail the ratio is the hazard itself, which a subtraction would lose."""
