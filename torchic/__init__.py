@@ -11,6 +11,7 @@ from torchic import distributions, models, ops
 from torchic._version import __version__ as __version__
 from torchic.distributions.registry import register_distribution
 from torchic.errors import ConvergenceWarning, DataError, NotFittedError, StatisticalWarning
+from torchic.kernels.build import build_info
 from torchic.models.zoo import create_model, list_models, register_model
 from torchic.ops.profile import ProfileLoss, profile_log_likelihood
 from torchic.paths import Episodes
@@ -42,6 +43,7 @@ __all__ = [
     "StatisticalWarning",
     "StratifiedWeibullFitter",
     "TurnbullFitter",
+    "build_info",
     "compare_midpoint",
     "create_model",
     "distributions",

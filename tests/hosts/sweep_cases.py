@@ -413,6 +413,7 @@ for name in ("current_status", "double_censoring", "gu", "heller", "odell", "vis
 
 for name, function in {
     "list_models": lambda s: "npmle" in torchic.list_models(),
+    "build_info": lambda s: torchic.build_info()["native"],
     "pava": lambda s: ops.pava(s.train.x.T, s.train.score.exp()),
     "turnbull_intervals": lambda s: ops.turnbull_intervals(*s.train.ends),
     "profile_log_likelihood": lambda s: torchic.profile_log_likelihood(

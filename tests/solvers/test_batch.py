@@ -15,8 +15,11 @@ from torchic.solvers.episodes.exposure import exposure_link
 from torchic.solvers.episodes.objective import EpisodeObjective
 from torchic.solvers.episodes.support import Grid, Support
 from torchic.solvers.episodes.timeline import Boundaries, Pieces
+from torchic.solvers.steps import laplacian
+from torchic.solvers.steps.em import starting_levels
 from torchic.solvers.steps.layout import StepLayout
 from torchic.solvers.steps.objective import StepObjective
+from torchic.solvers.steps.rows import StepRows
 
 both_backends = pytest.mark.parametrize("backend", ["native", "torch"])
 
@@ -119,14 +122,18 @@ def fake_round(build, device="cuda"):
 
 
 @pytest.mark.parametrize("link", [IDENTITY, HAZARDS, ODDS])
-def test_step_solver_on_fake_cuda(link):
+@pytest.mark.parametrize("dense_levels", [0, 128])
+def test_step_solver_on_fake_cuda(link, dense_levels, monkeypatch):
+    monkeypatch.setattr(laplacian, "MOST_DENSE_LEVELS", dense_levels)
+
     def build(new):
         p, index = 0 if link is IDENTITY else 2, new(20, dtype=torch.int64)
         layout = StepLayout(index, index, new(4, dtype=torch.int64), new(3, 20))
-        objective = StepObjective(
-            layout, new(5, dtype=torch.int64), link, new(20, p), new(3, p), new(20)
-        )
-        levels = layout.read(layout.write(layout.starting_levels(link), link).select(0, 0))
+        row_levels = layout.row_levels(index, index)
+        rows = StepRows.pack(row_levels, new(3, 20), new(20, p), new(3, p), new(20))
+        objective = StepObjective(layout, rows, link)
+        baseline = layout.write(starting_levels(layout, rows, link), link.bottom, link.top)
+        levels = layout.read(baseline.select(0, 0))
         return objective, torch.cat([levels, new(3, p)], 1)
 
     fake_round(build)

@@ -1,27 +1,87 @@
 """Isotonic regression by pooling adjacent violators (PAVA)."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchic.kernels.native import dense, kernels, uses_kernels
+from torchic.kernels.native import dense, has_kernels, kernels
+from torchic.kernels.segments import segment_sum, shifted
+from torchic.tensors import has_values
+
+SWEEPS = 4  # between two waits for the device
+MOST_WAITS = 4
 
 
 def isotonic_fit(y: Tensor, weights: Tensor | None) -> Tensor:
     """The non-decreasing f that minimises sum w (y - f)^2, for each row of ``y`` [B, m]."""
-    if not uses_kernels("auto", y.device):
-        return batched_pava(y, torch.ones_like(y) if weights is None else weights)
-    wide_weights = None if weights is None else weights.double()
-    return kernels.pava(dense(y.double()), dense(wide_weights)).to(y.dtype)
+    weights = None if weights is None else weights.to(_working_type(y))
+    wide = y.to(_working_type(y))
+    if has_kernels(y.device):
+        fitted = kernels.pava(dense(wide), dense(weights))
+    else:
+        fitted = batched_pava(wide, torch.ones_like(wide) if weights is None else weights)
+    return fitted.to(y.dtype)
+
+
+def _working_type(y: Tensor) -> torch.dtype:
+    return torch.float64 if y.is_cpu else y.dtype
+
+
+def pool_numbers(y: Tensor, segments: Tensor) -> Tensor:
+    """[B, m]: each value's pool, where just the neighbours of a segment that tie or cross pool."""
+    continues_segment = segments == shifted(segments, 1, fill=-2)
+    starts = (y > shifted(y, 1)) | ~continues_segment
+    return starts.cumsum(1) - 1
+
+
+def violations(y: Tensor, segments: Tensor) -> Tensor:
+    """[B, m]: whether each value lies below the one before it in its segment."""
+    return (segments == shifted(segments, 1, fill=-2)) & (y < shifted(y, 1))
+
+
+class Pooled(NamedTuple):
+    fitted: Tensor  # [B, m]
+    most_pools: int  # no row has more
+
+
+def sweeping_pava(y: Tensor, weights: Tensor, segments: Tensor) -> Pooled:
+    """As ``batched_pava``, in far fewer operations where few pools are left, but with waits.
+
+    A sweep pools all adjacent violators at once. After a few, the arrays shrink to the pools that
+    are left. Sweeps can need m rounds, so what they leave undone goes to ``batched_pava``.
+    """
+    width = y.shape[1]
+    place = torch.arange(width, device=y.device).expand_as(y)  # of each value, among the pools
+    moments = weights * y
+    for _ in range(MOST_WAITS):
+        for _ in range(SWEEPS):
+            pool = pool_numbers(y, segments)
+            place = pool.gather(1, place)
+            moments = segment_sum(moments, pool, width)
+            weights = segment_sum(weights, pool, width)
+            segments = torch.full_like(segments, -1).scatter_(1, pool, segments)
+            y = moments / weights.clamp(min=1e-300)
+        if not has_values(y):
+            break
+        last_place = place.select(1, -1).max()
+        last_place, n_violations = torch.stack([last_place, violations(y, segments).sum()]).tolist()
+        width = last_place + 1
+        y, moments, weights, segments = (
+            part.narrow(1, 0, width) for part in (y, moments, weights, segments)
+        )
+        if n_violations == 0:
+            return Pooled(y.gather(1, place), width)
+    return Pooled(batched_pava(y, weights, segments).gather(1, place), width)
 
 
 def batched_pava(y: Tensor, weights: Tensor, segments: Tensor | None = None) -> Tensor:
     """PAVA of each row of ``y`` [B, m] in log2(m) rounds, none of which looks at the host.
 
     Each round merges neighbouring blocks that are already monotone. ``segments`` [B, m] holds
-    non-decreasing labels: values pool within one only.
+    labels that come in runs: values pool within one only.
     """
     n_rows, m = y.shape
     if segments is None:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import logsigmoid
 
 # Under this log-probability, two terms of a series give log(1 - exp(-x)) and its inverse exactly.
 TINY = -18.0
@@ -58,23 +59,24 @@ class Ends(NamedTuple):
         """log(1 - exp(lower - upper))."""
         return log1mexp(-self.gap).where(self.has_lower & self.has_upper, 0.0)
 
-    def ratio(self) -> Tensor:
-        """The derivative of ``log_share`` in the gap."""
-        return (1 / torch.expm1(self.gap)).where(self.has_lower & self.has_upper, 0.0)
+
+class EndTerms(NamedTuple):
+    """The derivative of rows' log-likelihoods in one of their ends, and minus the second."""
+
+    slope: Tensor
+    curvature: Tensor
 
 
-class Slopes(NamedTuple):
-    """A row's gradient in its two ends, and its negative Hessian as
-    diag(curvatures) + coupling * (1, -1)(1, -1)'."""
+class Terms(NamedTuple):
+    """Rows' log-likelihoods, with their derivatives in the ends that they have.
 
-    lower: Tensor
-    upper: Tensor
-    lower_curvature: Tensor
-    upper_curvature: Tensor
-    coupling: Tensor
+    In two ends, the negative Hessian is diag(curvatures) + coupling * (1, -1)(1, -1)'.
+    """
 
-    def times(self, weights: Tensor) -> "Slopes":
-        return Slopes(*(weights * part for part in self))
+    value: Tensor
+    lower: EndTerms | None = None
+    upper: EndTerms | None = None
+    coupling: Tensor | None = None
 
 
 class Link:
@@ -111,8 +113,18 @@ class Link:
         """log(G(upper) - G(lower))."""
         raise NotImplementedError
 
-    def slopes(self, ends: Ends) -> Slopes:
-        """The derivatives of ``log_interval``."""
+    # The same for the solvers, by kind of row: with derivatives, no masks, and not for autograd.
+
+    def right_censored(self, lower: Tensor) -> Terms:
+        """log(1 - G(lower))."""
+        raise NotImplementedError
+
+    def left_censored(self, upper: Tensor) -> Terms:
+        """log G(upper)."""
+        raise NotImplementedError
+
+    def interval_censored(self, lower: Tensor, upper: Tensor, gap: Tensor) -> Terms:
+        """log(G(upper) - G(lower)), given their difference ``gap``."""
         raise NotImplementedError
 
 
@@ -126,22 +138,18 @@ class Identity(Link):
     def level(self, log_cdf: Tensor, log_survival: Tensor) -> Tensor:
         return log_cdf.exp()
 
-    def probability(self, ends: Ends) -> Tensor:
-        return ends.upper.where(ends.has_upper, 1.0) - ends.lower.where(ends.has_lower, 0.0)
+    def right_censored(self, lower: Tensor) -> Terms:
+        inverse = (1 - lower).reciprocal()
+        return Terms(torch.log1p(-lower), lower=EndTerms(-inverse, inverse.square()))
 
-    def log_interval(self, ends: Ends) -> Tensor:
-        return self.probability(ends).log()
+    def left_censored(self, upper: Tensor) -> Terms:
+        inverse = upper.reciprocal()
+        return Terms(upper.log(), upper=EndTerms(inverse, inverse.square()))
 
-    def slopes(self, ends: Ends) -> Slopes:
-        inverse = 1 / self.probability(ends)
-        curvature = inverse.square()
-        return Slopes(
-            lower=-inverse * ends.has_lower,
-            upper=inverse * ends.has_upper,
-            lower_curvature=curvature * (ends.has_lower & ~ends.has_upper),
-            upper_curvature=curvature * (ends.has_upper & ~ends.has_lower),
-            coupling=curvature * (ends.has_lower & ends.has_upper),
-        )
+    def interval_censored(self, lower: Tensor, upper: Tensor, gap: Tensor) -> Terms:
+        inverse = gap.reciprocal()
+        zero = torch.zeros_like(gap)
+        return Terms(gap.log(), EndTerms(-inverse, zero), EndTerms(inverse, zero), inverse.square())
 
 
 class Hazards(Link):
@@ -178,20 +186,38 @@ class Hazards(Link):
         log_y = ends.upper + ends.log_share()
         return survives + self.log_cdf(log_y).where(ends.has_upper, 0.0)
 
-    def slopes(self, ends: Ends) -> Slopes:
-        hazard = ends.lower.exp().where(ends.has_lower, 0.0)
-        ratio = ends.ratio()
-        y = ends.upper.clamp(-600, 600).exp() / (1 + ratio)
-        # The derivative of log(1 - exp(-y)) in log(y), and minus the second.
-        slope = (y / torch.expm1(y)).where(ends.has_upper, 0.0)
-        curvature = slope * torch.where(y < 1e-4, y * (0.5 + y / 12), y + slope - 1)
-        return Slopes(
-            lower=-hazard - slope * ratio,
-            upper=slope * (1 + ratio),
-            lower_curvature=(hazard - curvature * ratio).clamp(min=0),
-            upper_curvature=curvature * (1 + ratio),
-            coupling=ratio * (1 + ratio) * (slope + curvature),
+    def right_censored(self, lower: Tensor) -> Terms:
+        hazard = lower.exp()
+        log_survival = -hazard
+        return Terms(log_survival, lower=EndTerms(log_survival, hazard))
+
+    def left_censored(self, upper: Tensor) -> Terms:
+        value, end = self._event(upper)
+        return Terms(value, upper=end)
+
+    def interval_censored(self, lower: Tensor, upper: Tensor, gap: Tensor) -> Terms:
+        hazard = lower.exp()
+        ratio = gap.expm1().reciprocal()  # of the hazard before the interval to that within it
+        value, event = self._event(upper - ratio.log1p())
+        stretch = 1 + ratio
+        lower_slope = -hazard.addcmul(event.slope, ratio)
+        lower_curvature = hazard.addcmul(event.curvature, ratio, value=-1).clamp(min=0)
+        return Terms(
+            value=value - hazard,
+            lower=EndTerms(lower_slope, lower_curvature),
+            upper=EndTerms(event.slope * stretch, event.curvature * stretch),
+            coupling=ratio * stretch * (event.slope + event.curvature),
         )
+
+    @staticmethod
+    def _event(log_y: Tensor) -> tuple[Tensor, EndTerms]:
+        """log(1 - exp(-y)), and its derivatives in log(y)."""
+        y = log_y.clamp(-600, 600).exp()
+        odds_against = y.expm1().reciprocal()
+        underflow = (log_y + 600).clamp(max=0)
+        slope = y * odds_against
+        excess = torch.where(y < 1e-4, y * (0.5 + y / 12), y + slope - 1)
+        return underflow - odds_against.log1p(), EndTerms(slope, slope * excess)
 
 
 class Odds(Link):
@@ -222,17 +248,30 @@ class Odds(Link):
         fails = log_sigmoid(ends.upper).where(ends.has_upper, 0.0)
         return survives + fails + ends.log_share()
 
-    def slopes(self, ends: Ends) -> Slopes:
-        failed_before = ends.lower.sigmoid() * ends.has_lower
-        alive_after = (-ends.upper).sigmoid() * ends.has_upper
-        ratio = ends.ratio()
-        return Slopes(
-            lower=-failed_before - ratio,
-            upper=alive_after + ratio,
-            lower_curvature=failed_before * (-ends.lower).sigmoid(),
-            upper_curvature=alive_after * ends.upper.sigmoid(),
+    def right_censored(self, lower: Tensor) -> Terms:
+        value, end = self._event(-lower)
+        return Terms(value, lower=EndTerms(-end.slope, end.curvature))
+
+    def left_censored(self, upper: Tensor) -> Terms:
+        value, end = self._event(upper)
+        return Terms(value, upper=end)
+
+    def interval_censored(self, lower: Tensor, upper: Tensor, gap: Tensor) -> Terms:
+        log_survival, before = self._event(-lower)
+        log_cdf, after = self._event(upper)
+        ratio = gap.expm1().reciprocal()
+        return Terms(
+            value=log_survival + log_cdf - ratio.log1p(),
+            lower=EndTerms(-before.slope - ratio, before.curvature),
+            upper=EndTerms(after.slope + ratio, after.curvature),
             coupling=ratio * (1 + ratio),
         )
+
+    @staticmethod
+    def _event(level: Tensor) -> tuple[Tensor, EndTerms]:
+        """log G(level), and its derivatives."""
+        slope = (-level).sigmoid()
+        return logsigmoid(level), EndTerms(slope, slope * level.sigmoid())
 
 
 IDENTITY = Identity()

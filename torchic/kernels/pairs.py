@@ -15,9 +15,11 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchic import limits
-from torchic.kernels.native import kernels, matmul
+from torchic.kernels.native import has_kernels, kernels, matmul
+from torchic.kernels.pair_terms import bounded_term, selection_term, unbounded_term
 
 PAIRS_PER_CALL = 50_000_000  # between calls, Ctrl-C gets through and progress shows
+PAIRS_PER_BLOCK = 1 << 15  # of the tensor twin, whose arrays then stay in the cache
 LARGEST_SCORE = 300.0  # the ratio of two exponentials is then finite
 
 
@@ -55,10 +57,94 @@ class PairSums(NamedTuple):
     own: Tensor  # f's derivative in the row's score
     other: Tensor  # in the partner's
     mixed: Tensor  # in both
-    value: Tensor  # f
+    value: Tensor  # f; for the later role only
     own_twice: Tensor  # its second derivative in the row's score
     candidates: Tensor  # the weight of the candidate partners; for SELECTION only
     ordered: Tensor  # and of the ordered ones
+
+
+class PairTable(NamedTuple):
+    """What a pair's term needs of its rows."""
+
+    left: Tensor
+    right: Tensor
+    later_odds: Tensor  # exp(selection score), as the later row
+    earlier_odds: Tensor
+    risk: Tensor  # exp(risk score)
+
+
+class PairQuery(NamedTuple):
+    loss: PairLoss
+    role: Role
+    odds_weighted: bool
+    begin: int  # the rows whose sums are wanted
+    end: int
+
+
+def pair_sums(table: Tensor, columns: Tensor, query: PairQuery) -> Tensor:
+    """[rows, 7, 1 + p]: the fields of ``PairSums``. The last four fill the first column only.
+
+    ``table`` [5, n] stacks a ``PairTable``, and ``columns`` [1 + p, n] is the weighted design. The
+    rows are in order of their right ends, and n is a multiple of four.
+    """
+    if not has_kernels(table.device):
+        return tensor_pair_sums(table, columns, query)
+    as_later = query.role is Role.LATER
+    return kernels.pair_sums(
+        table, columns, int(query.loss), as_later, query.odds_weighted, query.begin, query.end
+    )
+
+
+def tensor_pair_sums(table: Tensor, columns: Tensor, query: PairQuery) -> Tensor:
+    """The twin of the kernel: a block of rows at a time, against all their possible partners."""
+    width, n = columns.shape
+    left, right, *_ = table
+    sums = table.new_zeros(query.end - query.begin, len(PairSums._fields), width)
+    rows_per_block = max(1, PAIRS_PER_BLOCK // n)
+    for begin in range(query.begin, query.end, rows_per_block):
+        end = min(begin + rows_per_block, query.end)
+        if query.role is Role.EARLIER:
+            partners = slice(begin, n)
+        elif query.loss is PairLoss.SELECTION:
+            partners = slice(0, end)
+        else:
+            partners = slice(0, int(torch.searchsorted(right, left[begin:end].max())))
+        own = PairTable(*table[:, begin:end, None])
+        other = PairTable(*table[:, None, partners])
+        block = sums[begin - query.begin : end - query.begin]
+        _sum_block(own, other, columns[:, partners].T, query, block)
+    return sums
+
+
+def _sum_block(
+    own: PairTable, other: PairTable, columns: Tensor, query: PairQuery, sums: Tensor
+) -> None:
+    """Fills ``sums`` [r, 7, 1 + p], for rows [r, 1] with partners [1, k] and their ``columns``."""
+    as_later = query.role is Role.LATER
+    later, earlier = (own, other) if as_later else (other, own)
+    weights = columns[:, 0]
+    delta = (earlier.right < later.left).to(weights.dtype)
+
+    if query.loss is PairLoss.SELECTION:
+        starts_together = (earlier.left == later.left) & (later.right < math.inf)
+        starts_first = (earlier.left < later.left) | starts_together
+        factor = (starts_first & (earlier.right < later.right)).to(weights.dtype)
+        term = selection_term(later.later_odds, earlier.earlier_odds, delta)
+        sums[:, 5, 0] = factor @ weights
+        sums[:, 6, 0] = delta @ weights
+    else:
+        odds_against = later.later_odds / earlier.earlier_odds  # (1 - pi) / pi
+        factor = delta * (odds_against if query.odds_weighted else odds_against + 1)
+        term_of = unbounded_term if query.loss is PairLoss.UNBOUNDED else bounded_term
+        term = term_of(later.risk, earlier.risk)
+
+    in_own, in_other = (term.later, term.earlier) if as_later else (term.earlier, term.later)
+    own_twice = term.later_twice if as_later else term.earlier_twice
+    sums[:, 0] = (factor * in_own) @ columns
+    sums[:, 1] = (factor * in_other) @ columns
+    sums[:, 2] = (factor * term.mixed) @ columns
+    sums[:, 3, 0] = (factor * term.value) @ weights
+    sums[:, 4, 0] = (factor * own_twice) @ weights
 
 
 def check_size(n: int) -> None:
@@ -107,17 +193,13 @@ class Pairs:
         """``odds_weighted`` puts (1 - pi) / pi for 1 / pi: minus its derivative in logit(pi)."""
         bounded = torch.stack(scores).clamp(-LARGEST_SCORE, LARGEST_SCORE)
         table = torch.cat([self._ends, pad(bounded, self._spare).exp()])
-        as_later = role is Role.LATER
         n = len(self.order)
         rows_per_call = max(1, PAIRS_PER_CALL // n)
         parts = []
         for begin in range(0, n, rows_per_call):
             end = min(n, begin + rows_per_call)
-            parts.append(
-                kernels.pair_sums(
-                    table, self._columns, int(loss), as_later, odds_weighted, begin, end
-                )
-            )
+            query = PairQuery(loss, role, odds_weighted, begin, end)
+            parts.append(pair_sums(table, self._columns, query))
             self.on_progress(end - begin)
         sums = torch.cat(parts)
         by_column = sums[:, :3].unbind(1)

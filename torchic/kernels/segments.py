@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from torchic.tensors import has_values
+
 
 def segment_sum(values: Tensor, index: Tensor, size: int) -> Tensor:
     """result[..., k] is the sum of values[..., i] over the i with index[..., i] == k."""
@@ -20,8 +22,16 @@ def shifted(values: Tensor, by: int, fill: float = 0) -> Tensor:
     return torch.nn.functional.pad(values, (by, -by), value=fill)
 
 
-def run_numbers(values: Tensor, breaks: Tensor | bool = False) -> Tensor:
-    """Numbers the runs of equal values from 0; a run also starts wherever ``breaks`` is set."""
-    starts = (values != values.roll(1, -1)) | breaks
+def widest(counts: Tensor, at_most: int) -> int:
+    """The width, at least 1, of an array that holds each of ``counts``. It waits for the device.
+
+    A tracer's tensors have no values, and get the bound.
+    """
+    return max(1, int(counts.max())) if has_values(counts) else at_most
+
+
+def run_numbers(values: Tensor) -> Tensor:
+    """Numbers the runs of equal values from 0."""
+    starts = values != values.roll(1, -1)
     at_front = starts.narrow(-1, 0, min(1, values.shape[-1]))
     return starts.cumsum(-1) - at_front.long()

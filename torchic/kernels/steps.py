@@ -1,11 +1,14 @@
 """The kernels of step baselines: csrc/steps/fit.h and csrc/steps/likelihood.h."""
 
+import math
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from torchic.kernels.links import Link
-from torchic.kernels.native import dense, kernels
+from torchic.kernels.native import dense, has_kernels, kernels
+from torchic.kernels.segments import shifted
 from torchic.kernels.turnbull import Ranges
 
 
@@ -69,6 +72,8 @@ def step_terms(ranges: Ranges, link: Link, levels: Tensor, eta: Tensor) -> RowTe
 
     A row that the levels make impossible, as one without weight may be, has zeros.
     """
+    if not has_kernels(eta.device):
+        return tensor_step_terms(ranges, link, levels, eta)
     table = kernels.step_terms(
         dense(ranges.first),
         dense(ranges.last),
@@ -77,4 +82,32 @@ def step_terms(ranges: Ranges, link: Link, levels: Tensor, eta: Tensor) -> RowTe
         dense(eta),
         link.code,
     )
-    return RowTerms(*table.to(eta.device).unbind())
+    return RowTerms(*table.unbind())
+
+
+def tensor_step_terms(ranges: Ranges, link: Link, levels: Tensor, eta: Tensor) -> RowTerms:
+    """The twin of the kernel."""
+    below = shifted(levels, 1)
+    opens_stratum = torch.isin(torch.arange(ranges.m, device=eta.device), ranges.bounds)
+    lower = below.masked_fill(opens_stratum, -math.inf)[ranges.first]
+    upper = levels[ranges.last]
+    has_lower = lower.isfinite()
+    has_upper = upper.isfinite()
+
+    right = link.right_censored(lower + eta)
+    left = link.left_censored(upper + eta)
+    interval = link.interval_censored(lower + eta, upper + eta, upper - lower)
+    kinds = (
+        (right, has_lower & ~has_upper),
+        (left, has_upper & ~has_lower),
+        (interval, has_lower & has_upper),
+    )
+    value = lower_slope = upper_slope = torch.zeros_like(eta)
+    for terms, is_of_kind in kinds:
+        applies = is_of_kind & (lower < upper) & terms.value.isfinite()
+        value = terms.value.where(applies, value)
+        if terms.lower is not None:
+            lower_slope = terms.lower.slope.where(applies, lower_slope)
+        if terms.upper is not None:
+            upper_slope = terms.upper.slope.where(applies, upper_slope)
+    return RowTerms(value, lower_slope, upper_slope)

@@ -4,7 +4,7 @@ A solver is an ``Objective``, which says where Newton's method would go from a p
 owns the line search and the stopping rule.
 
 Each round evaluates one trial point for each fit. A fit whose trial is refused shortens its step
-while the others move on, so the search needs no inner loop and a round never looks at the host.
+while the others move on, so the search needs no inner loop and no look at the host.
 """
 
 import math
@@ -21,6 +21,7 @@ MAX_STEP = 3.0  # in standardised units
 MAX_EFFORT = 12
 SHORTENING = 0.4  # of a step that was refused
 SHORTEST = 1e-12
+RUNNING_SHARE = 0.8  # with no more of a batch still running, its finished fits are dropped
 
 
 class Proposal(NamedTuple):
@@ -149,7 +150,7 @@ def advance(objective: Objective, state: State, weight: Tensor, effort: int) -> 
 
 
 def maximise(objective: Objective, start: Tensor, weight: Tensor) -> tuple[Tensor, Outcome]:
-    """The maxima [B, P] from ``start``, with one host synchronisation between rounds.
+    """The maxima [B, P] from ``start``, which waits for the device once between rounds.
 
     ``weight`` [B] is each fit's total weight, which scales the tolerances.
     """
@@ -166,7 +167,7 @@ def maximise(objective: Objective, start: Tensor, weight: Tensor) -> tuple[Tenso
         if n_running == 0:
             break
         effort = min(effort + 1, MAX_EFFORT) if n_starved else max(effort - 1, 1)
-        if n_running <= len(fits) // 2:  # set the finished fits aside
+        if n_running <= RUNNING_SHARE * len(fits):  # set the finished fits aside
             running_first = is_running.argsort(descending=True, stable=True)
             kept, done = running_first.split([n_running, len(fits) - n_running])
             finished_fits.append(fits[done])

@@ -74,9 +74,11 @@ class PairwiseProblem(TurnbullProblem[PairwiseSolution]):
         self.intervals, self.bounds = stratified_intervals(rows, 1, "right")
 
     def is_native(self, backend: str) -> bool:
-        if not super().is_native(backend):
+        """Whether the kernels or their twins make its sums, there is no batched solver."""
+        super().is_native(backend)
+        if backend == "torch" or not self.rows.left.is_cpu:
             raise ValueError(
-                "PairwiseCox is fitted by its C++ kernel only: use backend='native', on the CPU."
+                "PairwiseCox is fitted one sample at a time: use backend='native', on the CPU."
             )
         return True
 

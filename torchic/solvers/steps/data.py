@@ -13,8 +13,10 @@ from torchic.kernels.steps import StepStart, fit_steps
 from torchic.kernels.turnbull import Ranges
 from torchic.solvers.newton import maximise
 from torchic.solvers.outcome import Outcome
+from torchic.solvers.steps.em import starting_levels
 from torchic.solvers.steps.layout import StepLayout
 from torchic.solvers.steps.objective import StepObjective
+from torchic.solvers.steps.rows import StepRows
 
 
 class StepFits(NamedTuple):
@@ -57,7 +59,7 @@ class StepData:
 
         if not uses_kernels(backend, self.x.device):
             weights = self.x.new_ones(1, n) if weights is None else weights
-            return _fit_with_tensors(self, weights, centre, origin)
+            return _fit_with_tensors(self, weights, centre, origin, with_adjustment)
 
         found = fit_steps(
             self.ranges,
@@ -76,45 +78,61 @@ class StepData:
 def _merge_equal_rows(data: StepData, weights: Tensor) -> tuple[StepData, Tensor]:
     """The distinct rows, and the weight [B, distinct rows] of each one's copies."""
     ranges = data.ranges
-    offset = torch.zeros_like(ranges.first) if data.offset is None else data.offset
-    table = torch.column_stack([ranges.first, ranges.last, offset, data.x])
-    distinct, row = table.unique(dim=0, return_inverse=True)
-    ranges = ranges._replace(first=distinct[:, 0].long(), last=distinct[:, 1].long())
-    merged = replace(data, ranges=ranges, offset=distinct[:, 2], x=distinct[:, 3:])
-    return merged, segment_sum(weights, row, len(distinct))
+    n = len(ranges.first)
+    columns = [*data.x.unbind(1), *([] if data.offset is None else [data.offset])]
+    distinct, label = (ranges.first * ranges.m + ranges.last).unique(return_inverse=True)
+    for column in columns:
+        if len(distinct) == n:
+            break
+        _, rank = column.unique(return_inverse=True)
+        distinct, label = (label * n + rank).unique(return_inverse=True)
+    if len(distinct) == n:
+        return data, weights
 
-
-def _wide_rows(ranges: Ranges, stratum: Tensor) -> Tensor:
-    """The indices of the rows with two finite levels that need not be neighbours."""
-    own = stratum[ranges.first]
-    left_censored = ranges.first == ranges.bounds[own]
-    right_censored = ranges.last + 1 == ranges.bounds[own + 1]
-    is_wide = (ranges.last > ranges.first) & ~left_censored & ~right_censored
-    return is_wide.nonzero().squeeze(1)
+    row = torch.empty_like(distinct).scatter_(0, label, torch.arange(n, device=label.device))
+    merged = replace(
+        data,
+        ranges=ranges._replace(first=ranges.first[row], last=ranges.last[row]),
+        x=data.x[row],
+        offset=None if data.offset is None else data.offset[row],
+    )
+    return merged, segment_sum(weights, label, len(distinct))
 
 
 def _fit_with_tensors(
-    data: StepData, weights: Tensor, centre: Tensor, start: StepStart | None
+    data: StepData, weights: Tensor, centre: Tensor, start: StepStart | None, with_adjustment: bool
 ) -> StepFits:
     """The twin of ``fit_steps``, on any device."""
     data, weights = _merge_equal_rows(data, weights)
-    ranges = data.ranges
-    stratum = torch.repeat_interleave(ranges.bounds.diff())
-    layout = StepLayout(ranges.first, ranges.last, stratum, weights)
-    wide = _wide_rows(ranges, stratum)
-    objective = StepObjective(layout, wide, data.link, data.x, centre, data.offset)
+    first, last, bounds, m = data.ranges
+    link = data.link
+    stratum = torch.repeat_interleave(bounds.diff(), output_size=m)
+    layout = StepLayout(first, last, stratum, weights)
+    offset = weights.new_zeros(len(first)) if data.offset is None else data.offset
+    rows = StepRows.pack(layout.row_levels(first, last), weights, data.x, centre, offset)
+    objective = StepObjective(layout, rows, link)
 
     if start is None:
-        levels = layout.starting_levels(data.link)
+        levels = starting_levels(layout, rows, link)
         coef = torch.zeros_like(centre)
-        if data.offset is not None and data.link.sign > 0:
+        if link.sign > 0:
             # Under proportional hazards, Newton's method comes down from a large hazard slowly.
-            levels = levels - data.offset.max()
+            levels = levels - offset.max()
     else:
         levels = layout.read(start.levels)
         coef = start.coef.expand_as(centre)
 
-    point, outcome = maximise(objective, torch.cat([levels, coef], 1), layout.weights.sum(1))
+    point, outcome = maximise(objective, torch.cat([levels, coef], 1), objective.total_weight)
     levels, coef = objective.split(point)
-    information = objective.information(point) if coef.shape[1] else coef.diag_embed()
-    return StepFits(layout.write(levels, data.link), coef, information, coef[:, :0], outcome)
+    baseline = layout.write(levels, link.bottom, link.top)
+
+    n_fits, p = coef.shape
+    information = coef.new_zeros(n_fits, p, p)
+    adjustment = coef.new_zeros(n_fits, 0, m)
+    if p > 0:
+        profile = objective.profile(point)
+        information = profile.information
+        if with_adjustment:
+            by_interval = [layout.write(part, 0, 0) for part in profile.adjustment.unbind(1)]
+            adjustment = torch.stack(by_interval, 1)
+    return StepFits(baseline, coef, information, adjustment, outcome)

@@ -2,14 +2,26 @@
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from torchic.kernels.segments import segment_sum, shifted, take
 from torchic.solvers.conjugate_gradients import Solved, conjugate_gradients
+from torchic.solvers.linear_algebra import factor_solve
+from torchic.tensors import has_values
+
+# Up to this many levels, one factorisation of the dense matrix is quicker than iterating.
+MOST_DENSE_LEVELS = 128
+MOST_DENSE_CELLS = 16_000_000  # in a whole batch
+# A pivot under this share of its diagonal has lost too many of its digits to subtraction.
+LEAST_PIVOT = 1e-6
 
 
 class Laplacian(NamedTuple):
-    """B matrices A with z'Az = sum_k ground_k z_k^2 + sum_e coupling_e (z_upper - z_lower)^2."""
+    """B matrices A with z'Az = sum_k ground_k z_k^2 + sum_e coupling_e (z_upper - z_lower)^2.
+
+    An edge with a coupling has its lower level below its upper.
+    """
 
     ground: Tensor  # [B, m]
     lower: Tensor  # [B, edges]
@@ -32,8 +44,35 @@ class Laplacian(NamedTuple):
         return product.scatter_add(-1, lower.expand_as(pull), -pull)
 
     def solve(self, right_side: Tensor, iterations: int) -> Solved:
-        """Conjugate gradients on [B, c, m], preconditioned by the tridiagonal part."""
-        return conjugate_gradients(self.times, Tridiagonal(self), right_side, iterations)
+        """For right sides [B, c, m]: exactly, if that is cheap.
+
+        Else by ``iterations`` of conjugate gradients, preconditioned by the tridiagonal part.
+        """
+        solution = self._dense_solution(right_side)
+        if solution is None:
+            return conjugate_gradients(self.times, Tridiagonal(self), right_side, iterations)
+        shrinkage = solution.new_zeros(len(solution))
+        return Solved(solution, torch.zeros_like(solution), shrinkage, is_definite=shrinkage == 0)
+
+    def _dense_solution(self, right_side: Tensor) -> Tensor | None:
+        """By Cholesky's factor, unless the matrices are large or that would be inexact."""
+        n_systems, m = self.ground.shape
+        if m > MOST_DENSE_LEVELS or n_systems * m * m > MOST_DENSE_CELLS:
+            return None
+        diagonal = self.ground + self.degree()
+        cells = segment_sum(-self.coupling, self.lower * m + self.upper, m * m)
+        on_diagonal = (m + 1) * torch.arange(m, device=cells.device)
+        cells.index_copy_(1, on_diagonal, diagonal)
+        lower_triangle = cells.view(n_systems, m, m).mT  # which is all that is read
+        factor, failure = torch.linalg.cholesky_ex(lower_triangle)
+
+        # A matrix that is not finite belongs to a step that will be refused anyway.
+        pivots = factor.diagonal(dim1=1, dim2=2).square()
+        is_exact = (failure == 0) & (pivots >= LEAST_PIVOT * diagonal).all(1)
+        is_wanted = diagonal.sum(1).isfinite()
+        if has_values(factor) and (is_wanted & ~is_exact).any():
+            return None
+        return factor_solve(factor, right_side.mT).mT
 
 
 class _Elimination(NamedTuple):

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchic.kernels.isotonic import batched_pava
-from torchic.kernels.segments import segment_sum, shifted, take
+from torchic.kernels.isotonic import pool_numbers, sweeping_pava, violations
+from torchic.kernels.segments import segment_sum, take
 from torchic.solvers.linear_algebra import ridged_solve
 from torchic.solvers.steps.laplacian import Laplacian
 
@@ -22,6 +22,7 @@ LEAST_CURVATURE = 1e-200
 class IcmStep(NamedTuple):
     levels: Tensor  # [B, m], in order
     gain: Tensor  # [B], by the model's diagonal
+    most_pools: int  # of equal levels, in any fit
 
 
 class NewtonStep(NamedTuple):
@@ -29,6 +30,7 @@ class NewtonStep(NamedTuple):
     coef_step: Tensor  # [B, p]
     gain: Tensor  # [B], by the model
     information: Tensor  # [B, p, p]: the Schur complement of the levels
+    response: Tensor  # [B, p, m]: minus the derivative of the best levels in the coefficients
     shrinkage: Tensor  # [B]: the linear solve's relative squared residual
 
 
@@ -55,29 +57,29 @@ class Quadratic(NamedTuple):
     def icm(self) -> IcmStep:
         """The iterative convex minorant step: Newton's on the diagonal, projected by PAVA."""
         weights = self.weights()
-        levels = batched_pava(self.levels + self.slope / weights, weights, self.segments)
+        targets = self.levels + self.slope / weights
+        levels, most_pools = sweeping_pava(targets, weights, self.segments)
         moves = levels - self.levels
         gain = (moves * (self.slope - weights * moves / 2)).sum(1)
-        return IcmStep(levels, gain)
+        return IcmStep(levels, gain, most_pools)
 
     def pools(self, target: Tensor) -> Tensor:
         """[B, m]: each level's pool, where just the neighbours whose targets tie or cross pool."""
-        rises = target > shifted(target, 1)
-        opens_segment = self.segments != shifted(self.segments, 1, fill=-1)
-        return (rises | opens_segment).cumsum(1) - 1
+        return pool_numbers(target, self.segments)
 
     def is_crossed(self, target: Tensor) -> Tensor:
         """[B]: whether any of the targets [B, m] lies below the one before it."""
-        follows = self.segments == shifted(self.segments, 1, fill=-1)
-        return (follows & (target < shifted(target, 1))).any(1)
+        return violations(target, self.segments).any(1)
 
-    def pooled(self, pool: Tensor) -> "Quadratic":
-        """The model in which each pool's levels move as one, expanded about their weighted mean."""
-        m = self.levels.shape[-1]
+    def pooled(self, pool: Tensor, m: int) -> "Quadratic":
+        """The model in which each pool's levels move as one, expanded about their weighted mean.
+
+        It has ``m`` slots, which must be enough for the pools of every fit.
+        """
         weights = self.weights()
 
         # The mean is taken about a member, so that a pool of equal levels keeps their value.
-        member = torch.zeros_like(self.levels).scatter(1, pool, self.levels)
+        member = self.levels.new_zeros(len(pool), m).scatter_(1, pool, self.levels)
         excess = segment_sum(weights * (self.levels - take(member, pool)), pool, m)
         pool_weight = segment_sum(weights, pool, m).clamp(min=LEAST_CURVATURE)
         levels = member + excess / pool_weight
@@ -88,11 +90,10 @@ class Quadratic(NamedTuple):
         upper = take(pool, self.matrix.upper)
         ground = segment_sum(self.matrix.ground, pool, m)
         coupling = self.matrix.coupling * (lower != upper)
-        # Each slot that no pool takes is a segment of its own.
-        unused = m + torch.arange(m, device=pool.device).expand_as(pool)
+        unused = pool.new_full((len(pool), m), -1)
         return Quadratic(
             levels=levels,
-            segments=unused.scatter(1, pool, self.segments),
+            segments=unused.scatter_(1, pool, self.segments),
             gain=self.gain + (shift * (self.slope - pushed / 2)).sum(1),
             slope=segment_sum(self.slope - pushed, pool, m),
             matrix=Laplacian(ground, lower, upper, coupling),
@@ -123,4 +124,5 @@ class Quadratic(NamedTuple):
         from_levels = slope_row.select(2, 0).squeeze(1)
         from_coef = (profile_slope * coef_step).sum(1)
         gain = self.gain + (from_levels + from_coef) / 2
-        return NewtonStep(self.levels + level_step, coef_step, gain, information, solved.shrinkage)
+        levels = self.levels + level_step
+        return NewtonStep(levels, coef_step, gain, information, response, solved.shrinkage)
