@@ -34,12 +34,13 @@ class Inputs:
     cluster: Tensor | None = None  # codes from 0
     names: Names = _PLAIN_NAMES
     episodes: Any = None
+    truncation: Any = None  # missing for no limit
 
     @property
     def times(self) -> tuple[Any, ...]:
         """All that holds times, of which some may be None."""
         episode_times = self.episodes[1:] if isinstance(self.episodes, tuple) else ()
-        return self.left, self.right, self.entry, *episode_times
+        return self.left, self.right, self.entry, self.truncation, *episode_times
 
 
 def check_finite(values: Tensor, name: object, names: Names) -> None:
@@ -202,13 +203,16 @@ def make_rows(
         return cast(as_vector(values, name, n), time_type, device)
 
     left, right = check_bounds(column(left, names.left), column(right, names.right), names)
-    weights = entry = None
+    weights = entry = truncation = None
     if given.weights is not None:
         weights = column(given.weights, names.weights)
         check_weights(weights, names)
     if given.entry is not None:
         entry = column(given.entry, names.entry)
         check_finite(entry, names.entry, names)
+    if given.truncation is not None:
+        truncation = column(given.truncation, names.truncation)
+        truncation = truncation.where(~truncation.isnan(), math.inf)
     episodes = None
     if given.episodes is not None:
         read = read_episodes(given.episodes, (time_type, device))
@@ -226,4 +230,4 @@ def make_rows(
     )
     if subjects.paths is not None:
         entry = subjects.paths.start[subjects.paths.first]
-    return Rows(left, right, subjects, weights, entry, names, precision, given.cluster)
+    return Rows(left, right, subjects, weights, entry, names, precision, given.cluster, truncation)

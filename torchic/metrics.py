@@ -9,6 +9,7 @@ import torch
 from scipy.integrate import trapezoid
 
 from torchic.errors import DataError
+from torchic.frames.calibration import calibration_table
 from torchic.frames.curves import as_times
 from torchic.frames.loose import read_intervals
 from torchic.frames.padding import loose_without_empty_rows
@@ -18,7 +19,7 @@ from torchic.models import NPMLE
 from torchic.rows import Rows
 from torchic.tensors import as_tensor, as_vector, exact_type
 
-__all__ = ["brier_score", "concordance_index", "integrated_brier_score"]
+__all__ = ["brier_score", "calibration", "concordance_index", "integrated_brier_score"]
 
 
 @isolated
@@ -92,6 +93,28 @@ def integrated_brier_score(
     if not 0 < span < math.inf:
         raise DataError("The integral needs at least two different, finite times.")
     return float(trapezoid(scores.to_numpy(), scores.index) / span)
+
+
+@isolated
+def calibration(
+    left: Any,
+    right: Any,
+    survival_left: Any,
+    survival_right: Any,
+    bins: int = 10,
+    *,
+    weights: Any = None,
+) -> pd.Series:
+    """The share of the rows in each bin of survival, from 0 up; 1 / ``bins`` when calibrated.
+
+    Each row spreads its unit evenly over (S(right), S(left)), its own curve's values at its ends.
+    A right-censored row spreads down to 0, and an exact one falls in one bin.
+
+    >>> calibration([0, 1], [1, float("inf")], [1.0, 0.5], [0.5, 0.0], bins=2).tolist()
+    [0.5, 0.5]
+    """
+    table = calibration_table(left, right, survival_left, survival_right, bins, weights)
+    return table["share"].rename("calibration")
 
 
 def _read_curves(survival: Any, times: Any, n: int) -> tuple[np.ndarray, np.ndarray]:

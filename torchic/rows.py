@@ -28,6 +28,7 @@ class Names:
     weights: object = "weights"
     offset: object = "offset"
     entry: object = "entry"
+    truncation: object = "truncation"
     columns: Sequence[str] | None = None
     strata: Sequence[object] | None = None
     index: Any = None
@@ -140,7 +141,7 @@ class Subjects:
 
 
 # The fields of ``Rows`` that hold an optional value for each row.
-ROW_COLUMNS = ("weights", "entry", "cluster")
+ROW_COLUMNS = ("weights", "entry", "cluster", "truncation")
 
 
 @dataclass(frozen=True)
@@ -159,6 +160,8 @@ class Rows:
     names: Names = field(default_factory=Names)
     precision: torch.dtype = torch.float64  # of the ends as they were given
     cluster: Tensor | None = None
+    truncation: Tensor | None = None  # a row is seen only if T is at most this, which may be inf
+    on_real_line: bool = False  # if so, 0 is a time like any other
 
     def __len__(self) -> int:
         return self.left.shape[0]
@@ -177,7 +180,7 @@ class Rows:
     @property
     def origin(self) -> float:
         """The time before which no event lies: 0, unless some times are negative."""
-        return 0.0 if self.left.min() >= 0 else -math.inf
+        return 0.0 if self.left.min() >= 0 and not self.on_real_line else -math.inf
 
     @property
     def x_at_last_bound(self) -> Tensor:
@@ -207,7 +210,24 @@ class Rows:
         columns = {name: _maybe(change, getattr(self, name)) for name in ROW_COLUMNS}
         left = change(self.left)
         right = change(self.right)
-        return Rows(left, right, subjects, names=names, precision=self.precision, **columns)
+        return Rows(
+            left,
+            right,
+            subjects,
+            names=names,
+            precision=self.precision,
+            on_real_line=self.on_real_line,
+            **columns,
+        )
+
+    def with_columns(self, columns: Sequence[int]) -> "Rows":
+        """With only these covariates."""
+        each = self.subjects.by_episode
+        if list(columns) == list(range(each.x.shape[1])):
+            return self
+        subjects = self.subjects.with_predictors(each.x[:, list(columns)], each.offset)
+        names = replace(self.names, columns=[self.names.column(j) for j in columns])
+        return replace(self, subjects=subjects, names=names)
 
     def with_weight(self) -> "Rows":
         """Without the rows of weight zero."""
@@ -226,7 +246,7 @@ class Rows:
             raise DataError("There are no rows to fit.")
         limits.check_design(*self.subjects.by_episode.x.shape)
         rows = self.map(lambda part: part.detach().double() if part.is_floating_point() else part)
-        if rows.left.min() == -math.inf and rows.right.min() > 0:
+        if rows.left.min() == -math.inf and rows.right.min() > 0 and not rows.on_real_line:
             left = rows.left.where(rows.left > -math.inf, 0.0)
             if left.min() >= 0:
                 return replace(rows, left=left)
@@ -239,10 +259,36 @@ class Rows:
                 return self
             self._refuse_negative_times()
             if self.entry is not None:
+                mend = "Use 0 for no truncation."
+                self.names.refuse(self.entry < 0, f"{self.names.entry!r} is negative", mend)
                 self._refuse_late_entries(self.entry)
         if self.entry is None:
             return replace(self, left=self.left.clamp(min=0))
         return replace(self, left=self.left.maximum(self.entry))
+
+    def on_all_times(self) -> "Rows":
+        """For a model on the real line: no lower end is before the row's entry."""
+        if self.entry is None:
+            return replace(self, on_real_line=True)
+        if has_values(self.left, self.right, self.entry, self.weights):
+            self._refuse_late_entries(self.entry)
+        return replace(self, left=self.left.maximum(self.entry), on_real_line=True)
+
+    def before_truncation(self) -> "Rows":
+        """With no upper end after the row's truncation time. Entries must be dealt with first."""
+        limit = self.truncation
+        if limit is None:
+            return self
+        is_exact = self.left == self.right
+        is_beyond = (self.left > limit) | ((self.left == limit) & ~is_exact)
+        if self.entry is not None:
+            is_beyond = is_beyond | (self.entry >= limit)
+        if has_values(self.left, self.right, limit, self.weights):
+            problem = f"The event lies beyond {self.names.truncation!r}"
+            mend = "A row is seen only if its event is by that time; leave it empty for no limit."
+            self.names.refuse((self.frequencies > 0) & is_beyond, problem, mend)
+        limit = limit.where(~is_beyond, math.inf)  # in a row without weight
+        return replace(self, right=self.right.minimum(limit), truncation=limit)
 
     def after_entry(self) -> "Rows":
         """With no lower end before the row's entry, for a model in which T > entry.
@@ -270,7 +316,6 @@ class Rows:
 
     def _refuse_late_entries(self, entry: Tensor) -> None:
         names = self.names
-        names.refuse(entry < 0, f"{names.entry!r} is negative", "Use 0 for no truncation.")
         late = (entry > self.right) | ((entry == self.right) & (self.left < self.right))
         problem = f"{names.entry!r} is not before {names.right!r}"
         mend = "A subject must enter before its event."

@@ -115,6 +115,24 @@ for name in ("Exponential", "Gamma", "GeneralizedGamma", "LogLogistic", "LogNorm
     CASES[name] = lambda s, name=name: use_distribution(getattr(distributions, name), s), True
 
 
+for name in ("Logistic", "Normal"):
+    CASES[name] = lambda s, name=name: use_distribution(getattr(distributions, name), s), True
+
+
+def use_head(family, s, **options):
+    outputs = torch.stack([s.batch.score * k / 4 for k in (1, 2, 3)], 1)
+    found = s.kept(family.from_unconstrained(outputs, **options))
+    return found.interval_log_prob(*s.batch.ends), found.log_hazard(1.5), found.icdf(0.2)
+
+
+for name, options in {
+    "Cured": {},
+    "PiecewiseExponential": {"knots": TIMES[1:]},
+    "Spline": {"knots": TIMES},
+}.items():
+    CASES[name] = lambda s, n=name, o=options: use_head(getattr(distributions, n), s, **o), True
+
+
 @case("Lifetime", by_row=True)
 def _(s):
     return use_distribution(Rayleigh, s), Rayleigh(s.batch.score.exp()).sample() > 0
@@ -140,7 +158,25 @@ def use_model(s, name, build):
     return results
 
 
+class Constant(models.SmoothModel):
+    """A user's model, with a constant hazard."""
+
+    link = "ph"
+
+    def __init__(self):
+        super().__init__(models.Layout({"eta": 2}, ("log_rate",)))
+
+    def distribution_at(self, eta, log_rate):
+        return distributions.Exponential((-log_rate - eta).exp(), validate_args=False)
+
+
+@case("Layout")
+def _(s):
+    return s.kept(models.Layout({"eta": 2}, ("log_rate",))).size
+
+
 for name, build in {
+    "SmoothModel": Constant,
     "NPMLE": models.NPMLE,
     "SemiParametric": lambda: models.SemiParametric(2, "po"),
     "Parametric": lambda: models.Parametric(2, "loglogistic", "ph"),
@@ -298,6 +334,7 @@ METHODS = {
 }
 # Called by the cases below.
 OTHER_METHODS = {"fit", "fit_interval_censoring", "fit_left_censoring", "save"}
+OTHER_METHODS |= {"predict_cure_probability"}
 OTHER_METHODS |= {"options", "restore", "model_class"}
 # Second names.
 OTHER_METHODS |= {"fit_right_censoring", "plot_covariate_groups"}
@@ -353,7 +390,9 @@ def _(s):
 @case("ParametricFitter")
 def _(s):
     fitter = s.fitter(torchic.ParametricFitter, "lognormal", "aft", formula="x1 + C(x2)")
-    return s.weibull.summary, use_fitter(s, fitter)
+    flexible = s.fitter(torchic.ParametricFitter, "spline", formula="x1", cure="1")
+    further = flexible.knots_, flexible.predict_cure_probability(s.batch.df)
+    return s.weibull.summary, use_fitter(s, fitter), further
 
 
 @case("StratifiedWeibullFitter")
@@ -414,6 +453,10 @@ for name in ("current_status", "double_censoring", "gu", "heller", "odell", "vis
 for name, function in {
     "list_models": lambda s: "npmle" in torchic.list_models(),
     "build_info": lambda s: torchic.build_info()["native"],
+    "calibration": lambda s: metrics.calibration(*s.train.ends, *s.survival.T[:2]),
+    "calibration_plot": lambda s: plots.calibration_plot(
+        *s.train.ends, *s.survival.T[:2], ax=axes()
+    ),
     "pava": lambda s: ops.pava(s.train.x.T, s.train.score.exp()),
     "turnbull_intervals": lambda s: ops.turnbull_intervals(*s.train.ends),
     "profile_log_likelihood": lambda s: torchic.profile_log_likelihood(

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from torchic.devices import cast, device_for
-from torchic.distributions.numerics import integrate_mean, invert_level
+from torchic.distributions.numerics import integrate_mean, invert_level, mean_of_quantiles
 from torchic.errors import DataError
 from torchic.inputs import check_bounds
 from torchic.kernels.links import HAZARDS, Link, log1mexp
@@ -23,7 +23,7 @@ _EARLY = -30.0
 
 
 class Lifetime:
-    """A distribution on (0, inf).
+    """A distribution on (0, inf), or for a family ``on_real_line``, on all of it.
 
     A new family declares its parameters in ``arg_constraints``, each ``constraints.positive`` or
     ``constraints.real``, and defines ``log_prob`` and ``log_survival`` in torch. Fits call those
@@ -40,6 +40,8 @@ class Lifetime:
     """
 
     arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {}
+    on_real_line = False
+    is_smooth = True  # whether its density has no jumps
     given_tensors: tuple[Tensor, ...] = ()  # the parameters given as tensors: they set the dtype
 
     def __init__(self, *values: Any, validate_args: bool = True, **named: Any) -> None:
@@ -89,8 +91,8 @@ class Lifetime:
     def log_prob(self, t: Any) -> Tensor:
         """The log-density."""
         own, (t,) = self._with(t)
-        outside = (t <= 0) | (t == math.inf)
-        return own.log_density_at(t.where(~outside, 1.0).log()).where(~outside, -math.inf)
+        outside = (t <= self.earliest) | (t == math.inf)
+        return own.log_density_at(self.log_of(t.where(~outside, 1.0))).where(~outside, -math.inf)
 
     def log_survival(self, t: Any) -> Tensor:
         """log P(T > t)."""
@@ -103,9 +105,9 @@ class Lifetime:
     def log_tails(self, t: Any) -> tuple[Tensor, Tensor]:
         """``log_cdf`` and ``log_survival`` at once."""
         own, (t,) = self._with(t)
-        early = t <= 0
+        early = t <= self.earliest
         late = t == math.inf
-        log_cdf, log_survival = own.log_tails_at(t.where(~(early | late), 1.0).log())
+        log_cdf, log_survival = own.log_tails_at(self.log_of(t.where(~(early | late), 1.0)))
         log_cdf = log_cdf.where(~early, -math.inf).where(~late, 0.0)
         log_survival = log_survival.where(~early, 0.0).where(~late, -math.inf)
         return log_cdf, log_survival
@@ -114,6 +116,8 @@ class Lifetime:
         """The log of density over survival; at 0 and infinity, its value at the extreme floats."""
         own, (t,) = self._with(t)
         extremes = torch.finfo(t.dtype)
+        if self.on_real_line:
+            return own.log_hazard_at(t.clamp(-(extremes.max**0.25), extremes.max**0.25))
         log_hazard = own.log_hazard_at(t.clamp(extremes.tiny, extremes.max).log())
         return log_hazard.where(~(t < 0), -math.inf)
 
@@ -126,7 +130,8 @@ class Lifetime:
         own, (left, right) = self._with(left, right)
         left, right = torch.broadcast_tensors(left, right)
         lower, upper = check_bounds(left.flatten(), right.flatten(), Names())
-        return own.log_probability_between(lower.clamp(min=0).view_as(left), upper.view_as(left))
+        lower = lower.clamp(min=self.earliest)
+        return own.log_probability_between(lower.view_as(left), upper.view_as(left))
 
     def icdf(self, q: Any) -> Tensor:
         """The time by which the event has probability ``q``."""
@@ -134,8 +139,8 @@ class Lifetime:
         if has_values(q) and not ((q >= 0) & (q <= 1)).all():
             raise ValueError("Probabilities must lie between 0 and 1.")
         inner = q.where((q > 0) & (q < 1), 0.5)
-        time = own.log_time_of(inner.log(), torch.log1p(-inner)).exp()
-        return time.where(q > 0, 0.0).where(q < 1, math.inf)
+        time = self.time_of(own.log_time_of(inner.log(), torch.log1p(-inner)))
+        return time.where(q > 0, self.earliest).where(q < 1, math.inf)
 
     def sample(
         self, sample_shape: Sequence[int] | int = (), *, generator: torch.Generator | None = None
@@ -153,6 +158,9 @@ class Lifetime:
         dtype, device = working_type(*self.given_tensors)
         wide_device = device_for(torch.float64, device)
         own = self.to(torch.float64, wide_device)
+        if self.on_real_line:
+            mean = mean_of_quantiles(own.log_time_of, len(self.batch_shape), wide_device)
+            return cast(mean, dtype, device)
         q = torch.tensor([0.25, 0.5, 0.75], dtype=torch.float64, device=wide_device)
         q = q.view(3, *[1] * len(self.batch_shape))
         with torch.no_grad():
@@ -160,7 +168,28 @@ class Lifetime:
         return cast(integrate_mean(own.log_density_at, quartiles), dtype, device)
 
     # The rest is for models and solvers. It checks nothing, and works on finite log times in one
-    # dtype. Families override what they know better.
+    # dtype. Families override what they know better. On the real line, ``log_t`` is t itself.
+
+    @property
+    def earliest(self) -> float:
+        """The time before which no event lies."""
+        return -math.inf if self.on_real_line else 0.0
+
+    def log_of(self, t: Tensor) -> Tensor:
+        """The ``log_t`` of the methods below."""
+        return t if self.on_real_line else t.log()
+
+    def time_of(self, log_t: Tensor) -> Tensor:
+        """The inverse of ``log_of``."""
+        return log_t if self.on_real_line else log_t.exp()
+
+    def log_jacobian(self, log_t: Tensor) -> Tensor | float:
+        """log(dt / d log_t)."""
+        return 0.0 if self.on_real_line else log_t
+
+    def mean_under(self, link: Link, shift: Tensor) -> Tensor | None:
+        """The mean after ``shift`` is added to the link's level, where it has a closed form."""
+        return None
 
     def log_density_at(self, log_t: Tensor) -> Tensor:
         """log f(t): the density is that of T, not of log T."""
@@ -202,16 +231,16 @@ class Lifetime:
     def log_probability_between(self, left: Tensor, right: Tensor) -> Tensor:
         """log(F(right) - F(left)), or log f(left) where the two are equal.
 
-        They have one shape, and 0 <= left <= right.
+        They have one shape, and earliest <= left <= right.
         """
-        has_left = left > 0
-        has_right = (right < math.inf) & (right > 0)
+        has_left = left > self.earliest
+        has_right = (right < math.inf) & (right > self.earliest)
         # A censored end stands at the row's other end, where nothing overflows that matters.
         low = left.where(has_left, right.where(has_right, 1.0))
         high = right.where(has_right, low)
         spare_axes = [1] * (len(self.batch_shape) - left.ndim)
         ends = torch.stack([low, high]).view(2, *spare_axes, *left.shape)
-        log_cdf, log_survival = self.log_tails_at(ends.log())
+        log_cdf, log_survival = self.log_tails_at(self.log_of(ends))
         cdf_low, cdf_high = log_cdf.unbind()
         survival_low, survival_high = log_survival.unbind()
 
@@ -225,18 +254,23 @@ class Lifetime:
 
         # Where too little would be left of the difference, integrate the density instead.
         tolerance = 1e-3 if left.dtype == torch.float64 else 5e-2
-        is_narrow = has_right & (high - low <= tolerance * low) & (log_ratio > -tolerance)
+        if not self.is_smooth:  # the interval could hold a jump
+            tolerance = tolerance**3
+        is_narrow = has_right & (log_ratio > -tolerance)
+        if not self.on_real_line:
+            is_narrow = is_narrow & (high - low <= tolerance * low)
         is_narrow = has_left & (is_narrow | (left == right))
         difference = larger + log1mexp(log_ratio.where(~is_narrow, -1.0))
         integral = self._log_integral(low, high, is_narrow, survival_low > -math.inf)
-        return torch.where(is_narrow, integral, difference).where(right > 0, -math.inf)
+        return torch.where(is_narrow, integral, difference).where(right > self.earliest, -math.inf)
 
     def _log_integral(self, low: Tensor, high: Tensor, wanted: Tensor, is_alive: Tensor) -> Tensor:
         """Of the density, where it is ``wanted``, by two-point Gauss-Legendre quadrature. That is
         exact on a narrow interval; one without width has the density itself."""
         width = (high - low).where(wanted, 0.0)
         nodes = torch.stack([low + width * (0.5 + side * 12**-0.5) for side in (-1, 1)])
-        first, second = self.log_density_at(nodes.log().where(wanted | is_alive, _EARLY)).unbind()
+        log_nodes = self.log_of(nodes).where(wanted | is_alive, _EARLY)
+        first, second = self.log_density_at(log_nodes).unbind()
         has_density = wanted & (first > -math.inf)
         change = second.where(has_density, 0.0) - first.where(has_density, 0.0)
         log_mean = first.where(wanted, 0.0) + torch.log1p(change.expm1() / 2)

@@ -35,8 +35,15 @@ class SmoothCurves(Curves):
     def log_tails(self, times: Tensor) -> Tails:
         return self.distribution.log_tails(times)
 
+    def end_tails(self, left: Tensor, right: Tensor) -> tuple[Tails, Tails]:
+        """A row without an upper end holds the cured too."""
+        log_cdf, log_survival = self.log_tails(right)
+        has_end = right < math.inf
+        above = log_cdf.where(has_end, 0.0), log_survival.where(has_end, -math.inf)
+        return self.log_tails(left), above
+
     def time(self, tails: Tails) -> Tensor:
-        return self.distribution.log_time_of(*tails).exp()
+        return self.distribution.time_of(self.distribution.log_time_of(*tails))
 
     def quantile(self, q: Tensor) -> Tensor:
         return self.distribution.icdf(q)

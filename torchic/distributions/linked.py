@@ -17,6 +17,8 @@ class _Regression(Lifetime):
         self.baseline = baseline
         self.eta = eta
         self.given_tensors = (eta,)
+        self.on_real_line = baseline.on_real_line
+        self.is_smooth = baseline.is_smooth
 
     @property
     def batch_shape(self) -> torch.Size:
@@ -27,7 +29,7 @@ class _Regression(Lifetime):
 
 
 class Accelerated(_Regression):
-    """S(t) = S0(t exp(-eta))."""
+    """S(t) = S0(t exp(-eta)), or on the real line S0(t - eta)."""
 
     def to(self, dtype: torch.dtype, device: torch.device) -> Self:
         return type(self)(self.baseline.to(dtype, device), cast(self.eta, dtype, device))
@@ -36,16 +38,18 @@ class Accelerated(_Regression):
         return self.baseline.log_tails_at(log_t - self.eta)
 
     def log_density_at(self, log_t: Tensor) -> Tensor:
-        return self.baseline.log_density_at(log_t - self.eta) - self.eta
+        return self.baseline.log_density_at(log_t - self.eta) - self.log_jacobian(self.eta)
 
     def log_hazard_at(self, log_t: Tensor) -> Tensor:
-        return self.baseline.log_hazard_at(log_t - self.eta) - self.eta
+        return self.baseline.log_hazard_at(log_t - self.eta) - self.log_jacobian(self.eta)
 
     def log_time_of(self, log_cdf: Tensor, log_survival: Tensor) -> Tensor:
         return self.baseline.log_time_of(log_cdf, log_survival) + self.eta
 
     @property
     def mean(self) -> Tensor:
+        if self.on_real_line:
+            return self.baseline.mean + self.eta
         return self.baseline.mean * self.eta.exp()
 
 
@@ -69,6 +73,11 @@ class Proportional(_Regression):
     def log_density_at(self, log_t: Tensor) -> Tensor:
         log_hazard, log_survival = self._hazard_and_survival(log_t)
         return (log_hazard + log_survival).where(log_survival > -math.inf, -math.inf)
+
+    @property
+    def mean(self) -> Tensor:
+        exact = self.baseline.mean_under(self.link, self.shift)
+        return super().mean if exact is None else exact
 
     def _hazard_and_survival(self, log_t: Tensor) -> tuple[Tensor, Tensor]:
         level = self.baseline.level_at(self.link, log_t)

@@ -1,4 +1,7 @@
-"""The built-in families: log T = mu + sigma W, for a standardised variable W."""
+"""The built-in families: log T = mu + sigma W, for a standardised variable W.
+
+On the real line, that is T itself.
+"""
 
 from typing import ClassVar
 
@@ -34,7 +37,11 @@ class LogLocationScale(Lifetime):
 
     def log_density_at(self, log_t: Tensor) -> Tensor:
         sigma = self._location_scale()[1]
-        return self._standard_density(self._standardise(log_t)) - sigma.log() - log_t
+        return (
+            self._standard_density(self._standardise(log_t))
+            - sigma.log()
+            - self.log_jacobian(log_t)
+        )
 
     def _centre(self) -> Tensor:
         return self._location_scale()[0]
@@ -58,7 +65,11 @@ class LinkFamily(LogLocationScale):
 
     def log_hazard_at(self, log_t: Tensor) -> Tensor:
         sigma = self._location_scale()[1]
-        return self.own_link.log_hazard(self._standardise(log_t)) - sigma.log() - log_t
+        return (
+            self.own_link.log_hazard(self._standardise(log_t))
+            - sigma.log()
+            - self.log_jacobian(log_t)
+        )
 
     def log_time_of(self, log_cdf: Tensor, log_survival: Tensor) -> Tensor:
         mu, sigma = self._location_scale()

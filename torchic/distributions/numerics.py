@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchic.kernels.links import log_largest
+from torchic.kernels.links import ODDS, log_largest
 
 
 def invert_level(
@@ -84,3 +84,16 @@ def integrate_mean(log_density: Callable[[Tensor], Tensor], quartiles: Tensor) -
     furthest, last = log_t.where(terms > -math.inf, -math.inf).max(0, keepdim=True)
     heavy = ((terms.gather(0, last) >= total - 20) & (furthest > median + 10))[0]
     return total.exp().where(spread.isfinite() & ~heavy, math.inf)
+
+
+def mean_of_quantiles(
+    quantile: Callable[[Tensor, Tensor], Tensor], n_axes: int, device: torch.device
+) -> Tensor:
+    """The mean of a distribution with light tails, as the integral of its quantile function.
+
+    That takes log F and log S. It is integrated over the log odds, by the trapezoid rule.
+    """
+    step = 0.5
+    log_odds = step * torch.arange(-80, 81, dtype=torch.float64, device=device)
+    log_cdf, log_survival = ODDS.tails(log_odds.view(-1, *[1] * n_axes))
+    return (quantile(log_cdf, log_survival) * (log_cdf + log_survival).exp()).sum(0) * step

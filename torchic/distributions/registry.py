@@ -17,13 +17,20 @@ BUILT_IN: dict[str, type[Lifetime]] = {
     "loglogistic": distributions.LogLogistic,
     "generalized_gamma": distributions.GeneralizedGamma,
 }
-_families = dict(BUILT_IN)
+# A plugin may take one of these names, as it could before they were built in.
+FURTHER: dict[str, type[Lifetime]] = {
+    "spline": distributions.Spline,
+    "piecewise_exponential": distributions.PiecewiseExponential,
+    "normal": distributions.Normal,
+    "logistic": distributions.Logistic,
+}
+_families = BUILT_IN | FURTHER
 
 
 def register_distribution(name: str, family: type[Lifetime] | None = None) -> Any:
     """Add a ``Lifetime`` subclass as ``dist=name``, and as "<name>_<link>" to the zoo.
 
-    Without ``family``, returns a class decorator. Built-in names cannot be taken.
+    Without ``family``, returns a class decorator. The six of ``BUILT_IN`` cannot be taken.
     """
     if not isinstance(name, str) or not name or name in BUILT_IN:
         raise ValueError(f"A distribution needs a name that no built-in one has; got {name!r}.")

@@ -9,6 +9,7 @@ import os
 from concurrent.futures import Executor
 from typing import Any, ClassVar, Self
 
+import numpy as np
 import pandas as pd
 
 from torchic.errors import NotFittedError, check_choice
@@ -52,7 +53,9 @@ class Fitter(Isolated):
         for name in params:
             check_choice("A parameter's name", name, current)
         fresh = type(self)(**current | params)
-        changed = [name for name, value in params.items() if value != current[name]]
+        changed = [
+            name for name, value in params.items() if not np.array_equal(value, current[name])
+        ]
         vars(self).update(vars(fresh))
         if any(name not in _PRESENTATION for name in changed):
             self._record = None

@@ -3,7 +3,7 @@
 import os
 from typing import Any, BinaryIO
 
-from torchic.distributions.registry import family_names
+from torchic.distributions.registry import FURTHER, family_names, find_family
 from torchic.errors import DataError
 from torchic.fitters.base import Fitter
 from torchic.fitters.pairwise import PairwiseCoxFitter
@@ -65,16 +65,19 @@ def _fitter_in(file: BinaryIO) -> Any:
     if name not in _FITTERS:
         raise saving.NotInstalledError(f"holds a {name!r}, which this torchic does not have.")
     options = content["options"]
-    _check_plugins(options)
+    _check_plugins(options, version)
     fitter = _FITTERS[name](**options)
     require(fitter.options().keys() == options.keys(), "options")
     return fitter.restore(content)
 
 
-def _check_plugins(options: dict[str, Any]) -> None:
+def _check_plugins(options: dict[str, Any], version: int) -> None:
     """A file holds the name of a family or a model, and not its code."""
+    families = family_names()
+    if version == 1:  # where a name such as "normal" was a plugin's, with parameters of its own
+        families = [name for name in families if find_family(name) is not FURTHER.get(name)]
     for option, kind, known, register in (
-        ("dist", "family", family_names(), "register_distribution"),
+        ("dist", "family", families, "register_distribution"),
         ("model", "model", list_models(), "register_model"),
     ):
         name = options.get(option)

@@ -1,7 +1,9 @@
 """Regressions with a parametric baseline."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, Self
 
+import numpy as np
 import pandas as pd
 
 from torchic.fitters.regression import Regression
@@ -9,13 +11,15 @@ from torchic.frames import estimates, predictions
 from torchic.frames.report import Report
 from torchic.frames.schema import Schema
 from torchic.models import Parametric
+from torchic.solvers.flexible.families import Knotted
 
 
 class ParametricFitter(Regression):
     """A baseline ``dist`` under the link "ph", "po" or "aft".
 
     After the coefficients, ``params_`` holds the mean subject's distribution, with logs for its
-    positive parameters.
+    positive parameters. ``knots`` is for "spline" and "piecewise_exponential": their number, or the
+    times. ``fixed`` gives baseline parameters that are known, by name.
 
     >>> from lifelines.datasets import load_diabetes
     >>> fit = ParametricFitter("loglogistic", "po")
@@ -25,14 +29,99 @@ class ParametricFitter(Regression):
 
     model_class = Parametric
 
-    def __init__(self, dist: str = "weibull", link: str = "ph", alpha: float = 0.05) -> None:
+    def __init__(
+        self,
+        dist: str = "weibull",
+        link: str = "ph",
+        alpha: float = 0.05,
+        *,
+        knots: Any = None,
+        fixed: Any = None,
+    ) -> None:
         super().__init__(alpha)
         self.dist = dist
         self.link = link
-        Parametric(dist=dist, link=link)  # refuses a wrong option now
+        self.knots = knots
+        self.fixed = fixed
+        self._checked_options()  # refuses a wrong option now
 
     def options(self) -> dict[str, Any]:
-        return {"dist": self.dist, "link": self.link, "alpha": self.alpha}
+        return {"dist": self.dist, "link": self.link, "alpha": self.alpha} | self._checked_options()
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """With ``knots`` and ``fixed`` as the very objects that were given."""
+        given = {"knots": self.knots, "fixed": self.fixed}
+        return {name: given.get(name, value) for name, value in super().get_params(deep).items()}
+
+    def _checked_options(self) -> dict[str, Any]:
+        """``knots`` and ``fixed`` as plain data, where they are set. Only a fit knows of a cure."""
+        n_cure = 0 if isinstance(self.fixed, Mapping) and "logit_cure" in self.fixed else None
+        model = Parametric(
+            0, self.dist, self.link, knots=self.knots, fixed=self.fixed, n_cure=n_cure
+        )
+        return {
+            name: value for name, value in model.options().items() if name in ("knots", "fixed")
+        }
+
+    def fit_interval_censoring(
+        self,
+        df: Any,
+        lower_bound_col: Any,
+        upper_bound_col: Any,
+        *,
+        formula: str | None = None,
+        weights_col: Any = None,
+        strata: Any = None,
+        entry_col: Any = None,
+        offset_col: Any = None,
+        cluster_col: Any = None,
+        id_col: Any = None,
+        start_col: Any = None,
+        stop_col: Any = None,
+        robust: bool = False,
+        show_progress: bool = False,
+        ancillary: str | None = None,
+        cure: str | None = None,
+        truncation_col: Any = None,
+    ) -> Self:
+        """As for any regression, and:
+
+        ``ancillary`` is a formula whose predictor adds to log_shape or log_sigma, or to a spline's
+        slope in log time. ``cure`` is one for the log odds of never having the event; "1" is a
+        constant share. A row is seen only if its event is by the time in ``truncation_col``, where
+        a missing value is no limit.
+        """
+        return self._fit(
+            df,
+            "interval",
+            (lower_bound_col, upper_bound_col),
+            formula=formula,
+            weights_col=weights_col,
+            strata=strata,
+            entry_col=entry_col,
+            offset_col=offset_col,
+            cluster_col=cluster_col,
+            id_col=id_col,
+            start_col=start_col,
+            stop_col=stop_col,
+            robust=robust,
+            show_progress=show_progress,
+            ancillary=ancillary,
+            cure=cure,
+            truncation_col=truncation_col,
+        )
+
+    @property
+    def knots_(self) -> np.ndarray:
+        """As times: all of a spline's, the outer two included, or a piecewise hazard's cuts."""
+        family = self.model_.form.family
+        if not isinstance(family, Knotted):
+            raise AttributeError(f"A {self.dist} baseline has no knots.")
+        return np.array(family.knots)
+
+    def predict_cure_probability(self, df: Any) -> pd.Series:
+        """The share of such subjects that never has the event."""
+        return predictions.cure_probability(self.record_, df)
 
     @property
     def AIC_(self) -> float:
@@ -55,8 +144,30 @@ class ParametricFitter(Regression):
         """Between two subjects, each a one-row frame or a dict with its covariates and strata."""
         return predictions.hazard_ratio(self.record_, numerator, denominator, times)
 
+    def _take_formulas(self, keywords: dict[str, Any]) -> dict[str, str | None]:
+        formulas = super()._take_formulas(keywords)
+        for name in ("ancillary", "cure"):
+            formula = keywords.pop(name, None)
+            if not isinstance(formula, str | None):
+                raise TypeError(f"{name} must be a formula, such as '1' or 'age'; got {formula!r}.")
+            if formula is not None:
+                formulas[name] = formula
+        return formulas
+
     def _new_model(self, schema: Schema) -> Parametric:
-        return Parametric(len(schema.design.names), self.dist, self.link, schema.strata.count)
+        widths = schema.design.widths
+        return Parametric(
+            len(schema.design.names),
+            self.dist,
+            self.link,
+            schema.strata.count,
+            knots=self.knots,
+            fixed=self.fixed,
+            n_ancillary=widths.get("ancillary", 0),
+            n_cure=widths.get("cure"),
+        )
 
     def _report(self, columns: Any) -> Report:
-        return Report.of(self.record_, f"{type(self).__name__}, {self.dist} baseline", columns)
+        report = Report.of(self.record_, f"{type(self).__name__}, {self.dist} baseline", columns)
+        report.heading |= self.model_.form.in_words()
+        return report

@@ -49,6 +49,14 @@ class StratifiedWeibullFitter(ParametricFitter):
         fitting.warn_of_cautions(fit)
         return weibull_shapes.shape_tests(fit)
 
+    def _take_formulas(self, keywords: dict[str, Any]) -> dict[str, str | None]:
+        for name in ("ancillary", "cure", "truncation_col"):
+            if keywords.get(name) is not None:
+                raise DataError(
+                    f"StratifiedWeibullFitter cannot honour {name}; use ParametricFitter."
+                )
+        return super()._take_formulas(keywords)
+
     def _completed(self, fit: Fit, solved: Solved) -> Fit:
         return replace(fit, nested=weibull_shapes.nested_likelihoods(fit, solved))
 

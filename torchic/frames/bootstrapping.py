@@ -15,7 +15,7 @@ from torchic.frames.fitting import FORMER_ERRORS_KEPT
 from torchic.frames.record import Fit, Resampled
 from torchic.inference import cautions
 from torchic.inference.bootstrap import Plan
-from torchic.inference.sandwich import sandwich
+from torchic.inference.sandwich import sandwich, with_infinite_as_in
 from torchic.models import NPMLE, BatchFit
 
 
@@ -36,7 +36,9 @@ def bootstrapped(
         updated = replace(fit, memo=replace(fit.memo, band=band))
     else:
         draws = _parameters(fit, replicates)
-        updated = replace(fit, covariance=_covariance(draws))
+        is_infinite = fit.model.infinite_parameters()
+        covariance = with_infinite_as_in(_covariance(draws), fit.model.covariance, is_infinite)
+        updated = replace(fit, covariance=covariance)
     run.warn_of_failures(FORMER_ERRORS_KEPT)
     resampled = Resampled(plan, run.failures, draws)
     if cautions.lost_replicates(run.failures, plan.n_samples):

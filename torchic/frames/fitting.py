@@ -6,7 +6,7 @@ from torchic.errors import StatisticalWarning, warn
 from torchic.frames.record import Fit
 from torchic.frames.schema import Schema
 from torchic.inference import cautions
-from torchic.inference.sandwich import sandwich
+from torchic.inference.sandwich import sandwich, with_infinite_as_in
 from torchic.models import SurvivalModel
 from torchic.models.base import Solved
 from torchic.rows import Rows
@@ -32,6 +32,7 @@ def fitted(
     if robust:
         influence = solved.problem.influence(solved.solution)
         covariance = sandwich(influence, rows.frequencies, rows.cluster)
+        covariance = with_infinite_as_in(covariance, model.covariance, model.infinite_parameters())
     fit = Fit(model, schema, rows, covariance, alpha, robust)
     warn_of_cautions(fit)
     return fit, solved

@@ -6,12 +6,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchic.frames.design import MAIN
 from torchic.frames.record import Fit, index_of
 from torchic.kernels.segments import segment_sum
 from torchic.models import Parametric
 from torchic.models.semiparametric import StepModel
 from torchic.rows import Rows, Subjects
-from torchic.solvers.parametric.family import absorbs_shifts
+from torchic.solvers.flexible.families import Knotted, Splines
+from torchic.solvers.flexible.form import Form
 
 # The families that each built-in one is a special case of, and the links that give it one model.
 _WIDER = {
@@ -37,12 +39,47 @@ def _baselines(reduced: Fit, full: Fit) -> str | None:
     if isinstance(small, StepModel) or isinstance(large, StepModel):
         return "one baseline is parametric and the other is not"
     if isinstance(small, Parametric) and isinstance(large, Parametric):
-        if large.dist != small.dist and large.dist not in _WIDER.get(small.dist, ()):
-            return f"{small.dist} is not a special case of {large.dist}"
+        if reason := _families(small, large) or _pieces(small.form, large.form):
+            return reason
     elif type(small) is not type(large):
         return "they are models of different kinds"
     if not small_strata <= large_strata:
         return "the full model lacks strata of the reduced one"
+    return None
+
+
+def _families(small: Parametric, large: Parametric) -> str | None:
+    narrow = small.form.family
+    wide = large.form.family
+    if small.dist == large.dist:
+        if isinstance(narrow, Knotted) and isinstance(wide, Knotted):
+            if not set(narrow.knots) <= set(wide.knots):
+                return "the full model lacks knots of the reduced one"
+            if isinstance(narrow, Splines) and (small.link == "po") != (large.link == "po"):
+                return "their splines are on different scales"
+        return None
+    if isinstance(wide, Knotted):
+        (line,) = wide.nested(large.link, has_ancillary=False)
+        is_nested = narrow == line or (small.dist == "exponential" and line.label == "Weibull")
+    else:
+        is_nested = large.dist in _WIDER.get(small.dist, ())
+    if not is_nested:
+        return f"{small.dist} is not a special case of {large.dist}"
+    if small.form.n_ancillary and (isinstance(wide, Knotted) or small.dist == "gamma"):
+        return "their ancillary predictors act on different things"
+    return None
+
+
+def _pieces(small: Form, large: Form) -> str | None:
+    if large.fixed and (small.family != large.family or large.fixed.items() - small.fixed.items()):
+        return "the full model has a fixed value that the reduced one lacks"
+    if small.has_cure and not large.has_cure:
+        return "only the reduced model has a cure"
+    if large.has_cure and not small.has_cure:
+        return (
+            "no cure is a share of 0, on the edge of the full model, where the chi-squared law "
+            "fails; compare their AIC_"
+        )
     return None
 
 
@@ -71,12 +108,13 @@ def _rows_and_designs(reduced: Fit, full: Fit) -> str | None:
     crossed = len((strata * small.n_strata + rows.subjects.stratum_codes).unique())
     if crossed > large.n_strata or (has_steps and small.n_strata != large.n_strata):
         return "their strata have the same names, but divide the rows differently"
-    absorbs = has_steps or (
-        isinstance(large, Parametric) and absorbs_shifts(large.family, large.link)
-    )
+    absorbs = has_steps or (isinstance(large, Parametric) and large.form.absorbs_shifts)
     narrow, wide, subject = _on_common_episodes(rows, full.rows)
-    if not _within_design(narrow, wide, (strata if absorbs else 0 * strata)[subject]):
-        return "the full model's covariates do not span the reduced one's"
+    for name in reduced.schema.design.places:
+        groups = strata if absorbs and name != "cure" else 0 * strata
+        own = _predictor(reduced, narrow, name)
+        if not _within_design(own, _predictor(full, wide, name), groups[subject]):
+            return "the full model's covariates do not span the reduced one's"
     if not absorbs and not np.isclose(reduced.mean_offset, full.mean_offset):
         return "this baseline cannot absorb the mean of the offset; centre the offset"
     return None
@@ -93,7 +131,8 @@ def _aligned(rows: Rows, like: Rows) -> Rows | None:
 
 def _outcomes(rows: Rows) -> Tensor:
     entry = torch.zeros_like(rows.left) if rows.entry is None else rows.entry
-    return torch.stack([rows.left, rows.right, rows.frequencies, entry])
+    limit = torch.full_like(entry, torch.inf) if rows.truncation is None else rows.truncation
+    return torch.stack([rows.left, rows.right, rows.frequencies, entry, limit])
 
 
 def _on_common_episodes(small: Rows, large: Rows) -> tuple[Subjects, Subjects, Tensor]:
@@ -109,6 +148,12 @@ def _on_common_episodes(small: Rows, large: Rows) -> tuple[Subjects, Subjects, T
         for rows, paths in zip((small, large), both, strict=True)
     )
     return narrow, wide, subject
+
+
+def _predictor(fit: Fit, subjects: Subjects, name: str) -> Subjects:
+    """The columns of one linear predictor; only eta has the offset."""
+    x = subjects.x[:, fit.schema.design.places.get(name, slice(0))]
+    return Subjects(x, subjects.offset if name == MAIN else None)
 
 
 def _offset(subjects: Subjects) -> Tensor:

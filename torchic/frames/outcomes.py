@@ -54,8 +54,10 @@ def score(fit: Fit, df: Any, scoring_method: str) -> float:
 
 
 def _longevity(fit: Fit, rows: Rows) -> Tensor:
-    """Strata's curves may cross, so across them subjects are ranked at the middle time."""
-    if rows.subjects.strata is None:
+    """Curves may cross between strata, or with further predictors. Subjects are then ranked at the
+    middle time."""
+    has_only_eta = len(fit.schema.design.codings) == 1
+    if has_only_eta and rows.subjects.strata is None:
         sign = -1 if fit.model.link == "ph" else 1
         return sign * fit.model.linear_predictor(rows.subjects)
     middle = torch.tensor([[np.median(fit.timeline)]], dtype=torch.float64)
@@ -101,4 +103,6 @@ def _drawn_parameters(fit: Fit, size: int, rng: np.random.Generator) -> Tensor |
         return None
     if fit.bootstrap is not None and (draws := fit.bootstrap.draws) is not None:
         return draws[rng.integers(len(draws), size=size)]
-    return imputation.normal_draws(estimate, fit.covariance, size, rng)
+    is_infinite = fit.model.infinite_parameters()
+    covariance = fit.covariance.masked_fill(is_infinite | is_infinite[:, None], 0)
+    return imputation.normal_draws(estimate, covariance, size, rng)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchic import limits
+from torchic.distributions import Cured
 from torchic.errors import DataError
 from torchic.frames import curve_limits
 from torchic.frames.containers import as_series
@@ -136,6 +137,15 @@ def expectation(fit: Fit, df: Any) -> pd.Series:
     return pd.Series(torch.cat(means).numpy(), asked.index)
 
 
+def cure_probability(fit: Fit, df: Any) -> pd.Series:
+    asked = request(fit, df)
+    distribution = _smooth(fit).curves(asked.subjects).distribution
+    if not isinstance(distribution, Cured):
+        raise DataError("This fit has no cure; fit it with cure='1', or with a formula.")
+    share = distribution.share.expand(len(asked.index), 1)[:, 0]
+    return pd.Series(share.numpy(), asked.index, name="cure_probability", copy=True)
+
+
 def hazard_ratio(fit: Fit, numerator: Any, denominator: Any, times: Any) -> pd.DataFrame:
     top, _, grid = request(fit, numerator, times)
     bottom = request(fit, denominator).subjects
@@ -143,7 +153,7 @@ def hazard_ratio(fit: Fit, numerator: Any, denominator: Any, times: Any) -> pd.D
         raise DataError(
             f"A hazard ratio compares one row with one; got {len(top)} and {len(bottom)}."
         )
-    if not ((grid > 0) & (grid < math.inf)).all():
+    if not (((grid > 0) | fit.model.on_real_line) & grid.isfinite()).all():
         raise DataError("The times of a hazard ratio must be positive and finite.")
     value, error = delta.log_hazard_ratio(_smooth(fit), fit.covariance, top, bottom, grid[None])
     ratios = torch.stack([value, value - fit.z * error, value + fit.z * error]).exp()

@@ -189,7 +189,8 @@ class Fit:
             return np.unique(ends[np.isfinite(ends)])
         if self.memo.timeline is None:
             is_npmle = isinstance(self.model, NPMLE)
-            self.memo.timeline = self.event_times if is_npmle else _thinned(self.ends)
+            ends = self.ends if self.model.on_real_line else self.ends[self.ends > 0]
+            self.memo.timeline = self.event_times if is_npmle else _thinned(ends)
         return self.memo.timeline.copy()
 
     def mean_subjects(self) -> Subjects:
@@ -201,7 +202,6 @@ class Fit:
 
 
 def _thinned(ends: np.ndarray) -> np.ndarray:
-    ends = ends[ends > 0]
     places = np.linspace(0, len(ends) - 1, min(len(ends), MOST_DEFAULT_TIMES))
     return ends[places.round().astype(int)]
 

@@ -71,8 +71,15 @@ class Report:
         return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 
 
+def shifts_location(fit: Fit) -> bool:
+    """Whether the coefficients are differences on the real line, and not the logs of ratios."""
+    return fit.model.on_real_line and fit.model.link == "aft"
+
+
 def _heading(fit: Fit, title: str) -> dict[str, str]:
     heading = {"model": title, "link": LINK_NAMES[fit.model.link]}
+    if shifts_location(fit):
+        heading["link"] = "location shift (coef adds to the outcome)"
     for role, names in fit.schema.roles.in_use().items():
         if role != "cluster":  # which stands with the standard errors
             heading[role] = ", ".join(map(str, names))
@@ -123,7 +130,7 @@ def _tables(fit: Fit, columns: Any) -> dict[str, pd.DataFrame]:
     n_features = fit.model.n_features
     tables = {"": summary[shown].iloc[:n_features]}
     effects = summary[ratios].iloc[fit.schema.design.places.get(MAIN, slice(n_features))]
-    if columns is None and len(effects):
+    if columns is None and len(effects) and not shifts_location(fit):
         tables[RATIO_TITLES[fit.model.link]] = effects
     if len(summary) > n_features:
         tables[BASELINE_TITLE] = summary[shown].iloc[n_features:]

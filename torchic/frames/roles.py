@@ -48,6 +48,7 @@ class Roles:
     weights: Annotated[Hashable, Role("weights_col", Kind.NUMBERS, optional=True)] = None
     entry: Annotated[Hashable, Role("entry_col", Kind.NUMBERS)] = None
     offset: Annotated[Hashable, Role("offset_col", Kind.NUMBERS)] = None
+    truncation: Annotated[Hashable, Role("truncation_col", Kind.NUMBERS)] = None
     cluster: Annotated[Hashable, Role("cluster_col", Kind.GROUPS, optional=True)] = None
     strata: Annotated[tuple[Hashable, ...], Role("strata", Kind.STRATA)] = ()
     id: Annotated[Hashable, Role("id_col", Kind.EPISODES)] = None

@@ -46,6 +46,7 @@ class Schema:
             weights=roles.weights,
             offset=roles.offset,
             entry=roles.start if roles.has_episodes else roles.entry,
+            truncation=roles.truncation,
             start=roles.start,
             stop=roles.stop,
             columns=self.design.names,

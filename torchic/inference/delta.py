@@ -7,12 +7,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchic.distributions import Lifetime
+from torchic.distributions import Cured, Lifetime
 from torchic.kernels.links import HAZARDS
 from torchic.models import SmoothModel
 from torchic.rows import Subjects
 
 CELLS_AT_ONCE = 50_000
+BISECTIONS = 24
 
 
 class Linearised(NamedTuple):
@@ -70,18 +71,19 @@ def linearise(
 
 
 def _log_cumulative_hazard(distribution: Lifetime, times: Tensor) -> Tensor:
-    return distribution.level_at(HAZARDS, times.log())
+    return distribution.level_at(HAZARDS, distribution.log_of(times))
 
 
 def _log_hazard(distribution: Lifetime, times: Tensor) -> Tensor:
-    return distribution.log_hazard_at(times.log())
+    return distribution.log_hazard_at(distribution.log_of(times))
 
 
 def survival_limits(
     model: SmoothModel, covariance: Tensor, subjects: Subjects, times: Tensor, z: float
 ) -> tuple[Tensor, Tensor]:
     """[n, T] each. They are normal on the scale of log(-log S), so they stay within (0, 1)."""
-    is_inside = (times > 0) & (times < math.inf)
+    is_early = times <= (-math.inf if model.on_real_line else 0)
+    is_inside = ~is_early & (times < math.inf)
     inner_times = times.where(is_inside, 1.0)
     cells_per_subject = max(times.shape[1], model.n_features + 1)
     limits = []
@@ -89,30 +91,83 @@ def survival_limits(
         level = linearise(model, part, inner_times, _log_cumulative_hazard)
         reach = z * level.standard_error(covariance).where(level.value.isfinite(), 0.0)
         levels = torch.stack([level.value + reach, level.value - reach])
-        limits.append(HAZARDS.log_survival(levels).exp())
-    lower, upper = torch.cat(limits, 1).where(is_inside, (times <= 0).double())
+        at_ends = is_early.double()
+        limits.append(HAZARDS.log_survival(levels).exp().where(is_inside, at_ends))
+        if not is_inside.all():
+            limits[-1] = limits[-1].where(
+                times < math.inf, _cured_limits(model, covariance, part, z)
+            )
+    lower, upper = torch.cat(limits, 1)
     return lower, upper
+
+
+def _cured_limits(model: SmoothModel, covariance: Tensor, subjects: Subjects, z: float) -> Tensor:
+    """[2, n, 1]: those of S at infinity, which is 0 unless a share is cured."""
+    with torch.no_grad():
+        if not isinstance(model.curves(subjects).distribution, Cured):
+            return covariance.new_zeros(2, len(subjects), 1)
+    level = linearise(model, subjects, covariance.new_ones(1, 1), _level_of_the_cured)
+    reach = z * level.standard_error(covariance)
+    return HAZARDS.log_survival(torch.stack([level.value + reach, level.value - reach])).exp()
+
+
+def _level_of_the_cured(distribution: Lifetime, times: Tensor) -> Tensor:
+    assert isinstance(distribution, Cured)
+    return HAZARDS.level(distribution.log_rest, distribution.log_share)
 
 
 def quantile_limits(
     model: SmoothModel, covariance: Tensor, subjects: Subjects, q: float, z: float
 ) -> tuple[Tensor, Tensor]:
-    """[n] each, normal in log time. As the parameters move, the quantile keeps its level, so its
-    gradient is minus the level's gradient over the level's slope in log time."""
+    """[n] each, normal in log time, or on the real line in time. As the parameters move, the
+    quantile keeps its level, so its gradient is minus the level's gradient over the level's slope.
+
+    Where the cured keep the curve from getting there, the lower limit is where its own limit does.
+    """
     limits = []
     for part in subjects.split(CELLS_AT_ONCE // (model.n_features + 1)):
         with torch.no_grad():
             distribution = model.curves(part).distribution
             time = distribution.icdf(torch.tensor([[q]], dtype=torch.float64))
-            is_inside = (time > 0) & (time < math.inf)
+            is_inside = (time > distribution.earliest) & (time < math.inf)
             inner_time = time.where(is_inside, 1.0)
             log_hazard = distribution.log_hazard(inner_time)
         level = linearise(model, part, inner_time, _log_cumulative_hazard)
-        slope = (log_hazard + inner_time.log() - level.value).exp()
+        log_time = distribution.log_of(inner_time)
+        slope = (log_hazard + distribution.log_jacobian(log_time) - level.value).exp()
         reach = (z * level.standard_error(covariance) / slope).where(is_inside, 0.0)
-        limits.append(time * torch.cat([-reach, reach], 1).exp())
+        reach = torch.cat([-reach, reach], 1)
+        own = time + reach if model.on_real_line else time * reach.exp()
+        if q < 1 and (is_never := time[:, 0] == math.inf).any():
+            own[is_never, 0] = _first_in_reach(model, covariance, part.select(is_never), q, z)
+        limits.append(own)
     lower, upper = torch.cat(limits).unbind(1)
     return lower, upper
+
+
+def _first_in_reach(
+    model: SmoothModel, covariance: Tensor, subjects: Subjects, q: float, z: float
+) -> Tensor:
+    """[n]: the time at which the lower limit of S falls to 1 - q, or infinity if it never does.
+
+    It is sought by bisection among the shares of the events that do happen.
+    """
+    with torch.no_grad():
+        distribution = model.curves(subjects).distribution
+        ever = distribution.log_cdf(covariance.new_tensor(1e300)).exp()
+    low = torch.zeros_like(ever)
+    high = torch.ones_like(ever)
+    for _ in range(BISECTIONS):
+        middle = (low + high) / 2
+        with torch.no_grad():
+            times = distribution.icdf(middle * ever).nan_to_num(posinf=1e300)
+        level = linearise(model, subjects, times, _log_cumulative_hazard)
+        highest = level.value + z * level.standard_error(covariance)
+        is_in_reach = HAZARDS.log_cdf(highest) >= math.log(q)
+        low = low.where(is_in_reach, middle)
+        high = middle.where(is_in_reach, high)
+    with torch.no_grad():
+        return distribution.icdf(high * ever).where(high < 1, math.inf)[:, 0]
 
 
 def log_hazard_ratio(

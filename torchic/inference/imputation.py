@@ -10,7 +10,7 @@ from torch import Tensor
 from torchic import limits
 from torchic.distributions.curves import mix
 from torchic.errors import warn
-from torchic.models import SurvivalModel
+from torchic.models import SmoothModel, SurvivalModel
 from torchic.models.semiparametric import StepModel
 from torchic.rows import Rows
 
@@ -66,7 +66,8 @@ def impute(
     else:
         pairs = zip(q.split(1, 1), parameters, strict=True)
         times = torch.cat([conditional_quantiles(model, rows, *pair) for pair in pairs], 1)
-    if count := int(times.isinf().sum()):
+    # To a smooth model, an infinite time is no failure: that subject is cured.
+    if (count := int(times.isinf().sum())) and not isinstance(model, SmoothModel):
         warn(
             f"{count} imputed times are infinite: they fell in the mass beyond the last visit, "
             "which this fit cannot place. A parametric fit extrapolates instead.",

@@ -56,7 +56,7 @@ def _concave_stand_in(model: SurvivalModel, rows: Rows) -> tuple[SurvivalModel, 
     """
     if not isinstance(model, Parametric) or model.convergence is None:
         return None
-    if model.convergence.converged or model.n_features == 0:
+    if model.convergence.converged or not 0 < model.n_features == model.form.n_eta:
         return None
     link = "ph" if model.link == "ph" else "aft"  # which has the sign of the odds of survival
     stand_in = Parametric(model.n_features, "exponential", link, model.n_strata)

@@ -9,6 +9,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchic.kernels.links import log1mexp
 from torchic.models import SurvivalModel
 from torchic.rows import Rows
 
@@ -35,11 +36,21 @@ def _hazards_at_ends(model: SurvivalModel, rows: Rows) -> tuple[Tensor, Tensor]:
     below, above = curves.end_tails(rows.left[:, None], rows.right[:, None])
     a = 0.0 - below[1]
     b = 0.0 - above[1]
+    limit = None
+    if rows.truncation is not None:
+        _, (_, log_survival_at_limit) = curves.end_tails(
+            rows.left[:, None], rows.truncation[:, None]
+        )
+        limit = -log_survival_at_limit
     if rows.entry is not None:
         _, log_survival_at_entry = curves.log_tails(rows.entry[:, None])
         log_survival_at_entry = log_survival_at_entry.nan_to_num(neginf=0)  # if never seen again
         a = (a + log_survival_at_entry).clamp(min=0)
         b = (b + log_survival_at_entry).clamp(min=0)
+        limit = None if limit is None else limit + log_survival_at_entry
+    if limit is not None:
+        a = _given_before(a, limit)
+        b = _given_before(b, limit)
     mend = "It lies before or beyond all of the baseline's mass, so it has no residual."
     rows.names.refuse((a == math.inf)[:, 0], "The fit gives no probability to the interval", mend)
     return a, b
@@ -52,6 +63,15 @@ def _possible_gain(a: Tensor, b: Tensor) -> Tensor:
     log_mean_density = (-torch.expm1(-width) / width).log()
     gain = a - torch.log1p(ratio) / ratio - (a + width).log() - log_mean_density
     return gain.where(b < math.inf, a)
+
+
+def _given_before(hazard: Tensor, limit: Tensor) -> Tensor:
+    """The cumulative hazard given an event before it reaches ``limit``.
+
+    Survival is then (exp(-hazard) - exp(-limit)) / (1 - exp(-limit)).
+    """
+    given = hazard - log1mexp(hazard - limit) + log1mexp(-limit)
+    return given.clamp(min=0).where(hazard < limit, math.inf)
 
 
 def martingale_variances(intervals: Tensor) -> Tensor:

@@ -47,6 +47,7 @@ class SurvivalModel(nn.Module):
 
     link: str
     maximises_likelihood: ClassVar[bool] = True
+    takes_truncation: ClassVar[bool] = False
     covariance_source: ClassVar[str] = "observed information"  # as a summary names it
     _refused: ClassVar[tuple[str, ...]] = ("entry", "episodes")  # what the model cannot honour
     x_mean: Tensor
@@ -76,12 +77,23 @@ class SurvivalModel(nn.Module):
         strata: Any = None,
         entry: Any = None,
         episodes: Episodes | None = None,
+        truncation: Any = None,
     ) -> Tensor:
         """The log-likelihood [n] of the rows (left, right], given survival to ``entry``.
 
-        With ``episodes``, ``x`` and ``offset`` have a row for each episode.
+        With ``episodes``, ``x`` and ``offset`` have a row for each episode. ``truncation`` is the
+        time by which a row's event had to happen for it to be seen.
         """
-        given = Inputs(left, right, x, offset=offset, strata=strata, entry=entry, episodes=episodes)
+        given = Inputs(
+            left,
+            right,
+            x,
+            offset=offset,
+            strata=strata,
+            entry=entry,
+            episodes=episodes,
+            truncation=truncation,
+        )
         values = self.row_log_likelihood(self.checked_rows(given))
         return cast(values, *working_type(left, right, x, offset, entry))
 
@@ -97,9 +109,12 @@ class SurvivalModel(nn.Module):
         strata: Any = None,
         entry: Any = None,
         episodes: Episodes | None = None,
+        truncation: Any = None,
     ) -> Self:
         """Estimate the parameters in place, in float64, on the data's device."""
-        given = Inputs(left, right, x, weights, offset, strata, entry, episodes=episodes)
+        given = Inputs(
+            left, right, x, weights, offset, strata, entry, episodes=episodes, truncation=truncation
+        )
         rows = self.checked_rows(given, torch.float64).with_weight().for_fit()
         make_writable(self, rows.left.device)
         self.fit_rows(rows)
@@ -120,13 +135,23 @@ class SurvivalModel(nn.Module):
         strata: Any = None,
         entry: Any = None,
         episodes: Episodes | None = None,
+        truncation: Any = None,
     ) -> BatchFit:
         """One fit for each row of ``weights`` [B, n], leaving this model as it is.
 
         ``backend`` is "native" (C++, on CPU threads), "torch" (batched tensor operations, on any
         device) or "auto". Fits that fail are marked in ``converged``, without a warning.
         """
-        given = Inputs(left, right, x, offset=offset, strata=strata, entry=entry, episodes=episodes)
+        given = Inputs(
+            left,
+            right,
+            x,
+            offset=offset,
+            strata=strata,
+            entry=entry,
+            episodes=episodes,
+            truncation=truncation,
+        )
         rows = self.checked_rows(given, torch.float64).for_fit()
         weights = cast_like(as_tensor(weights, "weights").detach(), rows.left)
         if weights.ndim != 2 or weights.shape[1] != len(rows) or len(weights) == 0:
@@ -134,8 +159,7 @@ class SurvivalModel(nn.Module):
                 f"'weights' must have shape [B, {len(rows)}]; got {list(weights.shape)}."
             )
         check_weights(weights, rows.names)
-        problem = self.problem(replace(rows, weights=weights.mean(0)))
-        return problem.replicate(weights, problem.solve(None, None, backend), backend)
+        return self._fit_batch(rows, weights, backend)
 
     def log_survival(
         self,
@@ -190,6 +214,11 @@ class SurvivalModel(nn.Module):
         self._refuse(
             offset=given.offset, strata=given.strata, entry=given.entry, episodes=given.episodes
         )
+        if given.truncation is not None and not self.takes_truncation:
+            raise DataError(
+                f"{type(self).__name__} cannot honour a right truncation (truncation_col); use a "
+                "parametric model."
+            )
         return make_rows(given, n_features=self.n_features, n_strata=self.n_strata, dtype=dtype)
 
     def row_log_likelihood(self, rows: Rows) -> Tensor:
@@ -212,6 +241,15 @@ class SurvivalModel(nn.Module):
         """Curves that are the same as ``curves`` given survival to ``since`` [n], and that say
         what follows even where those have fallen to 0."""
         return self.curves(subjects, within, parameters)
+
+    @property
+    def on_real_line(self) -> bool:
+        """Whether 0 is a time like any other to a smooth model, and "aft" shifts the time."""
+        return False
+
+    def infinite_parameters(self) -> Tensor:
+        """[P]: which estimates only stand in for an infinite value, as the log of a rate of 0."""
+        return torch.zeros_like(self.parameter_vector(), dtype=torch.bool)
 
     def cautions(self, rows: Rows) -> list[str]:
         """What the model itself finds amiss in its fit to ``rows``."""
@@ -268,6 +306,10 @@ class SurvivalModel(nn.Module):
         return Solved(problem, solution)
 
     # For subclasses, and for torch
+
+    def _fit_batch(self, rows: Rows, weights: Tensor, backend: str) -> BatchFit:
+        problem = self.problem(replace(rows, weights=weights.mean(0)))
+        return problem.replicate(weights, problem.solve(None, None, backend), backend)
 
     def _adopt(self, problem: Any, solution: Any) -> None:
         """Take the baseline of a single fit. Both are of the types that ``problem`` makes."""

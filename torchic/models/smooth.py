@@ -22,6 +22,8 @@ from torchic.solvers.smooth.parameters import Layout
 from torchic.solvers.smooth.problem import Estimates, SmoothBatchFit, SmoothProblem
 from torchic.tensors import exact_type
 
+VAST_VARIANCE = 1e6  # of a log or a logit
+
 
 class SmoothModel(SurvivalModel):
     """A subject's distribution depends on a few ``variables``, each linear in the parameters.
@@ -34,6 +36,7 @@ class SmoothModel(SurvivalModel):
     parameters, and ``shared``, where there are any, those of all strata.
     """
 
+    takes_truncation = True
     _refused: ClassVar = ("episodes",)
 
     @torch.inference_mode(False)
@@ -69,6 +72,11 @@ class SmoothModel(SurvivalModel):
         """By default the rows are independent, and autograd differentiates ``distribution_at``."""
         return AutogradLikelihood(self._log_likelihood_at, self.variables, rows)
 
+    @property
+    def may_be_infinite(self) -> tuple[str, ...]:
+        """As its ``likelihood`` says."""
+        return ()
+
     def options(self) -> dict[str, Any]:
         return {"n_features": self.n_features, "n_strata": self.n_strata}
 
@@ -81,7 +89,19 @@ class SmoothModel(SurvivalModel):
         return self.curves(subjects).distribution
 
     def checked_rows(self, given: Inputs, dtype: torch.dtype | None = None) -> Rows:
-        return super().checked_rows(given, dtype).on_positive_times()
+        return self._on_own_axis(super().checked_rows(given, dtype)).before_truncation()
+
+    def _on_own_axis(self, rows: Rows) -> Rows:
+        return rows.on_all_times() if self.on_real_line else rows.on_positive_times()
+
+    def infinite_parameters(self) -> Tensor:
+        """A fit gives those a vast variance."""
+        none = super().infinite_parameters()
+        if self.covariance is None or not self.may_be_infinite:
+            return none
+        variances = self.covariance.diagonal().to(none.device)
+        may_be = self.layout.vector(dict.fromkeys(self.may_be_infinite, 1.0), variances) > 0
+        return may_be & (variances > VAST_VARIANCE)
 
     def row_log_likelihood(self, rows: Rows) -> Tensor:
         rows = rows.widened()

@@ -6,7 +6,8 @@ from typing import Any
 
 from torch import nn
 
-from torchic.distributions.registry import family_names
+from torchic.distributions import PiecewiseExponential
+from torchic.distributions.registry import FURTHER, family_names, find_family
 from torchic.errors import check_choice
 from torchic.kernels.parametric import LINK_CODES
 from torchic.models.pairwise import PairwiseCox
@@ -28,13 +29,19 @@ def _built_in() -> dict[str, partial[Any]]:
             f"{dist}_{link}": partial(Parametric, dist=dist, link=link)
             for dist in family_names()
             for link in LINK_CODES
+            if link != "aft" or find_family(dist) is not PiecewiseExponential
         },
     }
 
 
+def _is_taken(name: str) -> bool:
+    """A plugin may take the names of the ``FURTHER`` families' models, as it always could."""
+    return name in _built_in() and name.rpartition("_")[0] not in FURTHER
+
+
 def register_model(name: str, factory: Factory | None = None) -> Any:
     """Add a class or function that builds a model. Without ``factory``, returns a decorator."""
-    if not isinstance(name, str) or not name or name in _built_in():
+    if not isinstance(name, str) or not name or _is_taken(name):
         raise ValueError(f"A model needs a name that the zoo does not have; got {name!r}.")
     if factory is None:
         return lambda decorated: register_model(name, decorated)

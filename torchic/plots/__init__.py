@@ -4,6 +4,7 @@ They use the fit's own rows unless given ``df``.
 """
 
 from torchic.plots.baseline import baseline_check, baseline_curves, baseline_ranking
+from torchic.plots.calibration import calibration_plot
 from torchic.plots.counts import add_at_risk_counts
 from torchic.plots.covariate import covariate_check, covariate_curves
 from torchic.plots.probability import probability_plot, probability_points
@@ -15,6 +16,7 @@ __all__ = [
     "baseline_check",
     "baseline_curves",
     "baseline_ranking",
+    "calibration_plot",
     "covariate_check",
     "covariate_curves",
     "period_effects",

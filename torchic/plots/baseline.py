@@ -1,6 +1,7 @@
 """Parametric baselines against the semi-parametric one (Anderson-Bergman 2017, section 3)."""
 
 import zlib
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import pandas as pd
 import torch
 from matplotlib.axes import Axes
 
-from torchic.distributions.registry import BUILT_IN
+from torchic.distributions.registry import BUILT_IN, FURTHER
 from torchic.errors import DataError
 from torchic.frames.record import Fit
 from torchic.hosts import isolated
@@ -17,6 +18,7 @@ from torchic.plots import drawing
 from torchic.plots.inputs import (
     checked_fit,
     closed_side,
+    main_columns,
     step_limits,
     stratum_code,
 )
@@ -24,14 +26,43 @@ from torchic.plots.time_axis import band_times, smooth_times, span_of_rows, thin
 from torchic.rows import Rows, Subjects
 
 
+def _usual(fit: Fit, with_flexible: bool) -> list[str]:
+    """The families that are tried unasked. A parametric fit's own is always among them."""
+    own = [fit.model.dist] if isinstance(fit.model, Parametric) else []
+    if fit.model.on_real_line:
+        return list(dict.fromkeys(["normal", "logistic", *own]))
+    flexible = ["spline"] if fit.model.link == "aft" else ["spline", "piecewise_exponential"]
+    own = [name for name in own if name in FURTHER]
+    return list(dict.fromkeys([*BUILT_IN, *(flexible if with_flexible else []), *own]))
+
+
 def _candidates(fit: Fit, rows: Rows, dists: Any) -> dict[str, Parametric]:
-    names = BUILT_IN if dists is None else [dists] if isinstance(dists, str) else dists
+    names = [dists] if isinstance(dists, str) else dists
+    return {name: _candidate(fit, rows, name) for name in names}
+
+
+def _candidate(fit: Fit, rows: Rows, dist: str) -> Parametric:
+    """With the fit's cure, and its ancillary predictor if the family can have one. The fit's own
+    family keeps its knots and fixed values too."""
     own = fit.model
-    models = {name: Parametric(own.n_features, name, own.link, own.n_strata) for name in names}
-    for model in models.values():
-        # The ranking and the legend say which fits did not converge.
-        model.fit_rows(rows.on_positive_times(), quiet=True)
-    return models
+    columns = list(main_columns(fit))
+    options: dict[str, Any] = {}
+    if isinstance(own, Parametric):
+        places = own.layout.places
+        if Parametric(dist=dist).form.family.shape is not None:
+            options["n_ancillary"] = own.form.n_ancillary
+            columns += places.get("ancillary", [])
+        options["n_cure"] = own.form.n_cure
+        columns += places.get("cure", [])
+        if dist == own.dist:
+            options |= {"knots": own.knots_asked, "fixed": own.form.fixed}
+    model = Parametric(len(columns), dist, own.link, own.n_strata, **options)
+    if model.on_real_line and not own.on_real_line:  # a left-censored row is then below any time
+        rows = replace(rows, left=rows.left.where((rows.left != 0) | (rows.right == 0), -np.inf))
+    rows = rows.on_all_times() if model.on_real_line else rows.on_positive_times()
+    # The ranking and the legend say which fits did not converge.
+    model.fit_rows(rows.with_columns(columns), quiet=True)
+    return model
 
 
 def _rank(models: dict[str, Any]) -> pd.DataFrame:
@@ -54,8 +85,9 @@ def _step_fit(fit: Fit, rows: Rows) -> SemiParametric:
             "No semi-parametric AFT fit exists to compare with; use baseline_ranking and "
             "probability_plot."
         )
-    steps = SemiParametric(own.n_features, own.link, closed_side(fit), own.n_strata)
-    steps.fit_rows(rows)
+    columns = main_columns(fit)
+    steps = SemiParametric(len(columns), own.link, closed_side(fit), own.n_strata)
+    steps.fit_rows(rows.with_columns(columns))
     return steps
 
 
@@ -84,8 +116,9 @@ def _curves(
         return np.array([survival(model, times) for model in models.values()])
 
     times = _step_times(steps)
-    if models and times[-1] > 0:
-        times = np.union1d(times, smooth_times(span_of_rows(rows), times[-1], families))
+    first = times[0] if times[0] < 0 else None
+    if models and times[-1] > times[0]:
+        times = np.union1d(times, smooth_times(span_of_rows(rows), times[-1], families, first))
     curves = {end: survival(steps, times, end) for end in ("lower", "upper")}
     return pd.DataFrame(curves | dict(zip(models, families(times), strict=True)), times)
 
@@ -116,9 +149,13 @@ def _draw_limits(
 
 @isolated
 def baseline_ranking(fitter: Any, df: Any = None, *, dists: Any = None) -> pd.DataFrame:
-    """The families (by default all six) under the fit's link and covariates, best AIC first."""
+    """The families under the fit's link and covariates, best AIC first.
+
+    By default they are the six rigid ones, the spline and the piecewise exponential; or for a fit
+    on the real line, the normal and the logistic.
+    """
     fit, rows = checked_fit(fitter, df, nonparametric=False)
-    return _rank(_candidates(fit, rows, dists))
+    return _rank(_candidates(fit, rows, _usual(fit, True) if dists is None else dists))
 
 
 @isolated
@@ -129,7 +166,8 @@ def baseline_curves(
     fit, rows = checked_fit(fitter, df)
     steps = _step_fit(fit, rows)
     subject = _mean_subject(fit, steps, stratum)
-    return _curves(steps, _candidates(fit, rows, dists), subject, rows)
+    models = _candidates(fit, rows, _usual(fit, False) if dists is None else dists)
+    return _curves(steps, models, subject, rows)
 
 
 @isolated
@@ -147,7 +185,7 @@ def baseline_check(
     fit, rows = checked_fit(fitter, df)
     steps = _step_fit(fit, rows)
     subject = _mean_subject(fit, steps, stratum)
-    models = _candidates(fit, rows, dists)
+    models = _candidates(fit, rows, _usual(fit, False) if dists is None else dists)
     curves = _curves(steps, models, subject, rows)
 
     ax = drawing.axes(ax)
@@ -159,5 +197,5 @@ def baseline_check(
             ax, curves.index, curves["upper"], curves["lower"], "semi-parametric", color="black"
         )
         if ci_show:
-            _draw_limits(ax, curves, steps, subject, rows, fit)
+            _draw_limits(ax, curves, steps, subject, rows.with_columns(main_columns(fit)), fit)
     return drawing.finish(ax, "time", "survival of the mean subject")

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchic.errors import DataError, check_choice, listing
 from torchic.frames.record import Fit
+from torchic.frames.report import shifts_location
 from torchic.hosts import isolated
 from torchic.kernels.links import LINKS, log1mexp
 from torchic.models import SemiParametric
@@ -20,6 +21,7 @@ from torchic.plots.inputs import (
     checked_fit,
     closed_side,
     groups_of,
+    main_columns,
     step_limits,
     stratum_code,
 )
@@ -138,6 +140,11 @@ def _fit_groups(
     fit: Fit, rows: Rows, df: Any, covariate: Any, n_groups: int, stratum: Any
 ) -> GroupFit:
     own = fit.model
+    if shifts_location(fit):
+        raise DataError(
+            "covariate_check compares log quantiles, which a shift on the real line does not keep "
+            "parallel. Use probability_plot or residual_plot."
+        )
     schema = fit.schema
     covariate = schema.own_name(covariate)
     codes, labels = groups_of(fit, df, [covariate], n_groups)
@@ -159,6 +166,7 @@ def _fit_groups(
     shown = torch.searchsorted(present, shown)
 
     others = torch.tensor([covariate not in read for read in schema.design.sources]).bool()
+    others &= torch.arange(len(others)) < len(main_columns(fit))
     x = rows.subjects.x[:, others]
     offset = rows.subjects.offset
     if own.link == "aft":  # take the other covariates' effect out of the times themselves

@@ -9,6 +9,7 @@ import torch
 from torchic.errors import DataError
 from torchic.frames import columns
 from torchic.frames.curve_limits import survival_limits
+from torchic.frames.design import MAIN
 from torchic.frames.outcomes import weighted_rows
 from torchic.frames.reading import Table
 from torchic.frames.record import Fit, regression_record
@@ -38,7 +39,17 @@ def checked_fit(fitter: Any, df: Any, nonparametric: bool = True) -> tuple[Fit, 
             "This check compares curves from time 0, so it cannot honour 'entry' or episodes. "
             "residual_plot and proportional_hazard_plot can."
         )
+    if nonparametric and rows.truncation is not None:
+        raise DataError(
+            "This check compares with a step baseline, which cannot honour truncation_col. "
+            "residual_plot and baseline_ranking can."
+        )
     return fit, rows
+
+
+def main_columns(fit: Fit) -> range:
+    """Those of eta, the one predictor that a step baseline can have."""
+    return range(fit.model.n_features)[fit.schema.design.places.get(MAIN, slice(None))]
 
 
 def closed_side(fit: Fit) -> str:

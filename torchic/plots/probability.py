@@ -54,7 +54,10 @@ def _fitted_curve(fit: Fit, rows: Rows, span: Span) -> tuple[np.ndarray, np.ndar
     if span.greatest < np.inf:  # rows other than the fit's may go on for longer
         times = np.union1d(times, span.greatest)
     if not isinstance(fit.model, StepModel):
-        times = smooth_times(span, times[-1], lambda at: _fitted_incidence(fit, rows, at)[None])
+        first = times[0] if fit.model.on_real_line else None
+        times = smooth_times(
+            span, times[-1], lambda at: _fitted_incidence(fit, rows, at)[None], first
+        )
     return times, _fitted_incidence(fit, rows, times)
 
 

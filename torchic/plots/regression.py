@@ -16,6 +16,7 @@ from torchic.frames.curves import as_times
 from torchic.frames.design import MAIN
 from torchic.frames.reading import Table
 from torchic.frames.record import Fit
+from torchic.frames.report import shifts_location
 from torchic.models.semiparametric import StepModel
 from torchic.plots import drawing, legends
 from torchic.plots.time_axis import Span, band_times, smooth_times, span_of_fit
@@ -55,7 +56,7 @@ def plot_estimates(fit: Fit, columns: Any, ax: Axes | None, as_ratios: bool, sty
     table["estimate"] = estimates.params(fit)
     _draw_estimates(ax, table.loc[names], as_ratios, style)
     effects = known[fit.schema.design.places.get(MAIN, slice(fit.model.n_features))]
-    if set(names) <= set(effects):
+    if set(names) <= set(effects) and not shifts_location(fit):
         quantity = ("" if as_ratios else "log ") + EFFECTS[fit.model.link]
     else:
         quantity = "exponential of the estimate" if as_ratios else "estimate"
@@ -151,7 +152,9 @@ def _times_to_draw(fit: Fit, lines: Lines) -> tuple[np.ndarray, Span]:
     def survival(at: np.ndarray) -> np.ndarray:
         return np.exp(_log_survival(fit, lines.subjects, at))
 
-    return smooth_times(span, times[-1], survival), span
+    return smooth_times(
+        span, times[-1], survival, times[0] if fit.model.on_real_line else None
+    ), span
 
 
 def _draw_lines(ax: Axes, fit: Fit, lines: Lines, style: Style) -> None:

@@ -60,17 +60,18 @@ def span_of_fit(rows: Rows | None, timeline: np.ndarray) -> Span:
 
 
 def smooth_times(
-    span: Span, last: float, probabilities: Callable[[np.ndarray], np.ndarray]
+    span: Span,
+    last: float,
+    probabilities: Callable[[np.ndarray], np.ndarray],
+    first: float | None = None,
 ) -> np.ndarray:
     """Times from 0 to ``last``, between which curves are straight on a linear and on a log axis.
 
+    On the real line they start from ``first``.
+
     ``probabilities`` gives the curves [n, T] at times [T]; steep stretches get more points.
     """
-    end = min(span.greatest, last)
-    start = (span.least or end) / 1000
-    decades = math.log10(last) - math.log10(start)
-    geometric = np.geomspace(start, last, min(math.ceil(POINTS_PER_DECADE * decades), 1000))
-    times = np.union1d(np.linspace(0, end, 150), geometric)
+    times = _from_zero(span, last) if first is None else np.linspace(first, last, 150)
     curves = probabilities(times)
     for _ in range(14):
         steep = np.abs(np.diff(curves)).max(0, initial=0) > LARGEST_RISE
@@ -81,6 +82,14 @@ def smooth_times(
         times = np.insert(times, after, middles)
         curves = np.insert(curves, after, probabilities(middles), axis=1)
     return times
+
+
+def _from_zero(span: Span, last: float) -> np.ndarray:
+    end = min(span.greatest, last)
+    start = (span.least or end) / 1000
+    decades = math.log10(last) - math.log10(start)
+    geometric = np.geomspace(start, last, min(math.ceil(POINTS_PER_DECADE * decades), 1000))
+    return np.union1d(np.linspace(0, end, 150), geometric)
 
 
 def thinned(times: np.ndarray) -> np.ndarray:

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchic import models
 from torchic.frames.coding import Coding
+from torchic.frames.design import MAIN
 from torchic.frames.record import Fit, Resampled
 from torchic.frames.roles import ROLES, Kind
 from torchic.frames.schema import Schema
@@ -73,6 +74,12 @@ def check_parameters(model: models.SurvivalModel, saved: dict[str, Tensor]) -> N
 def check_fit(fit: Fit) -> None:
     _check_schema(fit.schema)
     require(len(fit.schema.design.names) == fit.model.n_features, "names")
+    if isinstance(fit.model, models.Parametric):
+        widths = fit.schema.design.widths
+        form = fit.model.form
+        require(widths.keys() <= {MAIN, "ancillary", "cure"}, "predictors")
+        require(widths.get("ancillary", 0) == form.n_ancillary, "predictors")
+        require(widths.get("cure", 0) == (form.n_cure or 0), "predictors")
     require(fit.schema.strata.count == fit.model.n_strata, "stratum_levels")
     _check_inference(fit)
     if fit.kept_rows is not None:
@@ -149,7 +156,8 @@ def _check_rows(fit: Fit, rows: Rows) -> None:
         if ROLES[role].kind is Kind.GROUPS:
             require(_are_codes(values, n, n), role)
         elif values is not None:
-            require(_is_tensor(values, (n,)) and values.isfinite().all(), role)
+            is_valid = values > -torch.inf if role == "truncation" else values.isfinite()
+            require(_is_tensor(values, (n,)) and is_valid.all(), role)
     require(rows.weights is None or rows.weights.min() >= 0, "weights")
     if subjects.paths is not None:
         _check_paths(rows, subjects.paths)

@@ -21,7 +21,7 @@ from torchic.frames.roles import Roles
 from torchic.frames.schema import Schema
 from torchic.frames.strata import Strata
 from torchic.inference.bootstrap import Plan
-from torchic.models import NPMLE, Convergence, SurvivalModel
+from torchic.models import NPMLE, Convergence, Parametric, SurvivalModel
 from torchic.models.semiparametric import StepModel
 from torchic.paths import Paths
 from torchic.rows import ROW_COLUMNS, Rows, Subjects
@@ -74,10 +74,11 @@ def unpack(
     data = content["data"]
     covariance: Any = model.covariance if isinstance(model, NPMLE) else content["covariance"]
     noted = notes.unpack(content["notes"], isinstance(model, NPMLE), data is not None)
+    rows = None if data is None else _unpack_rows(data, schema)
     fit = Fit(
         model=model,
         schema=schema,
-        kept_rows=None if data is None else _unpack_rows(data, schema),
+        kept_rows=None if rows is None else replace(rows, on_real_line=model.on_real_line),
         covariance=covariance,
         alpha=alpha,
         robust=content["robust"],
@@ -100,8 +101,13 @@ def _format_of(fit: Fit) -> int:
         and list(fit.schema.design.codings) == [MAIN]
         and type(fit.model).__name__ in _FIRST_MODELS
         and not has_late_steps
+        and not _is_flexible(fit.model)
     )
     return 1 if is_first else 2
+
+
+def _is_flexible(model: SurvivalModel) -> bool:
+    return isinstance(model, Parametric) and not model.form.is_plain
 
 
 def _pack_model(model: SurvivalModel) -> dict[str, Any]:

@@ -27,7 +27,7 @@ def check_identifiable(rows: Rows, n_strata: int, n_parameters: int) -> None:
     earliest = float(rows.right.min())
     if earliest == math.inf:
         raise unidentifiable("no row has an event")
-    if latest == 0:
+    if latest == rows.origin:
         raise unidentifiable("every row is left-censored")
     if latest > earliest or rows.subjects.offset is not None:
         return
@@ -40,7 +40,7 @@ def check_identifiable(rows: Rows, n_strata: int, n_parameters: int) -> None:
 
 def kinds_of_censoring(rows: Rows) -> Rows:
     """Left-censored rows as (0, 1], right-censored ones as (1, inf), and the rest as (1, 2]."""
-    entry = 0 if rows.entry is None else rows.entry
+    entry = rows.origin if rows.entry is None else rows.entry
     seen_alive = (rows.left > entry) | (rows.left == rows.right)
     left = torch.ones_like(rows.left) * seen_alive
     right = (left + 1).where(rows.right < math.inf, math.inf)

@@ -3,6 +3,7 @@
 It is the twin of the C++ kernel. Points are [each stratum's k baseline parameters, z_coef].
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -20,8 +21,14 @@ from torchic.solvers.parametric.information import StratifiedInformation
 
 
 def row_log_likelihood(distribution: Lifetime, rows: Rows) -> Tensor:
-    """log P(left < T <= right | T > entry), with the density for an exact time."""
+    """log P(left < T <= right | entry < T <= truncation), with the density for an exact time."""
     log_probability = distribution.log_probability_between(rows.left, rows.right)
+    if rows.truncation is not None or (rows.entry is not None and distribution.on_real_line):
+        entry = (
+            torch.full_like(rows.left, distribution.earliest) if rows.entry is None else rows.entry
+        )
+        limit = torch.full_like(entry, math.inf) if rows.truncation is None else rows.truncation
+        return log_probability - distribution.log_probability_between(entry, limit)
     if rows.entry is None:
         return log_probability
     is_late = rows.entry > 0

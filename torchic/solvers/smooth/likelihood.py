@@ -24,6 +24,7 @@ class Likelihood:
     # that has run so far as to make no difference stays there, while the others converge.
     may_be_infinite: tuple[str, ...] = ()
     is_constrained = False  # whether there are ``constraints``
+    is_by_row = False  # whether it is that of independent rows, each with constant covariates
     cells_per_unit = 30  # the size of the working arrays, in all
 
     def terms(self, parameters: Parameters) -> Iterator[Term]:
@@ -54,6 +55,15 @@ class Likelihood:
             total += (own_weights * jet.value).sum(1)
             sums.add(jet, own_weights)
         return total
+
+    @property
+    def has_kernel(self) -> bool:
+        """Whether ``add_by_kernel`` can be used, for tensors on the CPU."""
+        return False
+
+    def add_by_kernel(self, parameters: Parameters, weights: Tensor, sums: Derivatives) -> Tensor:
+        """``add_derivatives``, in C++."""
+        raise NotImplementedError
 
     def values(self, parameters: Parameters) -> Tensor:
         """[B, n_units]: each unit's log-likelihood."""

@@ -44,6 +44,7 @@ class SmoothObjective(Objective):
     weights: Tensor  # [B, n_units]
     total_weight: Tensor  # [B]
     centre: Tensor | None  # [B, p]
+    is_native: bool = False  # whether the likelihood's kernel is used
     stiffness: float = 0.0
     held: Tensor | None = None  # [P]: the combination of the parameters that must not change
 
@@ -58,7 +59,8 @@ class SmoothObjective(Objective):
     def expand(self, point: Tensor) -> Expansion:
         parameters = Parameters(self.layout, point, self.centre, derivatives=True)
         sums = Derivatives(point)
-        log_likelihood = self.likelihood.add_derivatives(parameters, self.weights, sums)
+        add = self.likelihood.add_by_kernel if self.is_native else self.likelihood.add_derivatives
+        log_likelihood = add(parameters, self.weights, sums)
         log_likelihood = log_likelihood.masked_fill(log_likelihood < -1e-10 * VAST, -math.inf)
         penalty = self._add_penalty(parameters, sums)
 

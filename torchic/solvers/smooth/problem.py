@@ -77,10 +77,9 @@ class SmoothProblem(Problem[SmoothSolution]):
         self._own_fit: SmoothSolution | None = None
 
     def is_native(self, backend: str) -> bool:
-        if backend == "native":
-            raise ValueError("This model has no C++ solver; use backend='auto' or 'torch'.")
-        super().is_native(backend)  # refuses an unknown name
-        return False
+        if backend == "native" and not self.likelihood.has_kernel:
+            raise ValueError("This model has no C++ kernel; use backend='auto' or 'torch'.")
+        return super().is_native(backend) and self.likelihood.has_kernel
 
     # Between the model's parameters and the solver's.
 
@@ -109,7 +108,6 @@ class SmoothProblem(Problem[SmoothSolution]):
     def solve(
         self, weights: Tensor | None, start: SmoothSolution | None, backend: str
     ) -> SmoothSolution:
-        self.is_native(backend)
         if weights is None and start is None:
             if self._own_fit is None:
                 self._own_fit = self.search(backend)
@@ -130,7 +128,14 @@ class SmoothProblem(Problem[SmoothSolution]):
         if weights is None:
             weights = self.rows.frequencies.unsqueeze(0)
         unit_weights = self.likelihood.unit_weights(weights)
-        return SmoothObjective(self.likelihood, self.layout, unit_weights, weighting.total, centre)
+        return SmoothObjective(
+            self.likelihood,
+            self.layout,
+            unit_weights,
+            weighting.total,
+            centre,
+            self.is_native(backend),
+        )
 
     def solve_from(self, point: Tensor, weights: Tensor | None, backend: str) -> SmoothSolution:
         """The fits for ``weights`` [B, n], or for the rows' own, from a point [1 or B, P]."""

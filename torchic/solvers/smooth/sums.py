@@ -73,6 +73,11 @@ class Derivatives:
         for a, bends in by_first.items():
             self._add_bends(a, bends)
 
+    def add_known(self, gradient: Tensor, hessian: Tensor, factor: float) -> None:
+        """Derivatives that are already in the parameters."""
+        self.gradient.add_(gradient, alpha=factor)
+        self._half.add_(hessian, alpha=factor / 2)
+
     def _add_slope(self, variable: Variable, slope: Tensor) -> None:
         summands = variable.summands(slope)
         for jet, weights in summands:

@@ -1,0 +1,162 @@
+"""The pieces of a parametric regression, put together: a family, a link, and further predictors."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+from torch import Tensor
+
+from torchic.distributions import Cured, Lifetime
+from torchic.distributions.linked import linked
+from torchic.rows import Subjects
+from torchic.solvers.flexible.baselines import Baseline
+from torchic.solvers.flexible.curves import Curve, Linked, Mixture
+from torchic.solvers.flexible.families import Family, Knotted, Rigid
+from torchic.solvers.smooth.jets import Jet
+from torchic.solvers.smooth.parameters import Layout, Parameters
+
+
+@dataclass(frozen=True)
+class Form:
+    """All of a parametric regression but its parameters' values.
+
+    The columns of x are those of "eta", then those of "ancillary", which adds to the family's
+    shape, then those of "cure", which adds to "logit_cure". Without a cure, ``n_cure`` is None.
+    """
+
+    family: Family
+    link: str
+    n_eta: int = 0
+    n_ancillary: int = 0
+    n_cure: int | None = None
+    fixed: Mapping[str, float] = field(default_factory=dict)
+    n_strata: int = 1
+
+    @property
+    def has_cure(self) -> bool:
+        return self.n_cure is not None
+
+    @property
+    def may_be_infinite(self) -> tuple[str, ...]:
+        """The parameters whose maximum can be infinite: a rate or a cure share can be 0."""
+        return *self.family.may_be_infinite, *(("logit_cure", "cure") if self.has_cure else ())
+
+    @cached_property
+    def layout(self) -> Layout:
+        widths = {"eta": self.n_eta, "ancillary": self.n_ancillary, "cure": self.n_cure or 0}
+        shared = ("logit_cure",) if self.has_cure else ()
+        return Layout(
+            predictors={name: width for name, width in widths.items() if width or name == "eta"},
+            baseline=tuple(name for name in self.family.names if name not in self.fixed),
+            shared=tuple(name for name in shared if name not in self.fixed),
+            fixed=self.fixed,
+            n_strata=self.n_strata,
+            across_strata=("cure",),
+        )
+
+    @property
+    def baseline_variables(self) -> list[tuple[str, ...]]:
+        """The family's values, each as the names of what it is the sum of."""
+        names = list(self.family.names)
+        shape = self.family.shape
+        if self.n_ancillary and shape is not None and shape not in names:
+            names.append(shape)
+        has_predictor = [name == shape and self.n_ancillary > 0 for name in names]
+        return [
+            (n, "ancillary") if has else (n,) for n, has in zip(names, has_predictor, strict=True)
+        ]
+
+    @property
+    def variables(self) -> list[tuple[str, ...]]:
+        """All that a subject's distribution depends on: eta, those, and any log odds of a cure."""
+        cure = [("logit_cure", "cure")] if self.has_cure else []
+        return [("eta",), *self.baseline_variables, *cure]
+
+    @property
+    def absorbs_shifts(self) -> bool:
+        """Whether the model is known to be the same about any centre of eta."""
+        return self.family.absorbs_shifts(self.link) and not set(self.fixed) - {
+            self.family.shape,
+            "logit_cure",
+        }
+
+    def in_words(self) -> dict[str, str]:
+        """Its further pieces, as lines of a summary's heading."""
+        lines = {}
+        if isinstance(self.family, Knotted):
+            lines["knots"] = ", ".join(f"{knot:g}" for knot in self.family.knots) or "none"
+        if self.fixed:
+            lines["fixed"] = ", ".join(f"{name} = {value:g}" for name, value in self.fixed.items())
+        if self.n_ancillary:
+            shape = self.family.shape
+            lines["ancillary"] = (
+                f"adds to {shape if shape in self.family.names else 'the slope in log time'}"
+            )
+        if self.has_cure:
+            lines["cure"] = "adds to the log odds of a cure; the link is that of the uncured"
+        return lines
+
+    # Simpler forms.
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is a rigid family on positive times, with nothing added or fixed."""
+        is_rigid = isinstance(self.family, Rigid) and not self.family.on_real_line
+        return is_rigid and not (self.n_ancillary or self.has_cure or self.fixed)
+
+    def plain(self) -> "Form | None":
+        """The plain form that is nested in this one, if there is one."""
+        form = replace(self, n_ancillary=0, n_cure=None)
+        if isinstance(self.family, Knotted):
+            form = replace(form, family=self.family.nested(self.link, False)[0])
+        return form if form.is_plain else None
+
+    def nested(self) -> list["Form"]:
+        """The forms with one piece less."""
+        forms = []
+        if not set(self.fixed) & set(self.family.names):
+            families = self.family.nested(self.link, self.n_ancillary > 0)
+            forms += [replace(self, family=family) for family in families]
+        if self.n_ancillary:
+            forms.append(replace(self, n_ancillary=0))
+        if self.n_cure:
+            forms.append(replace(self, n_cure=0))
+        if self.has_cure and "logit_cure" not in self.fixed:
+            forms.append(replace(self, n_cure=None))
+        return forms
+
+    def without_covariates(self) -> "Form":
+        return replace(self, n_eta=0, n_ancillary=0, n_cure=0 if self.has_cure else None)
+
+    def with_knots(self, knots: tuple[float, ...]) -> "Form":
+        assert isinstance(self.family, Knotted)
+        return replace(self, family=type(self.family)(knots))
+
+    # In jets, for a fit.
+
+    def baseline(self, parameters: Parameters, subjects: Subjects) -> Baseline:
+        values = [parameters.linear(subjects, *names) for names in self.baseline_variables]
+        return self.family.baseline(self.link, values)
+
+    def curve(self, parameters: Parameters, subjects: Subjects, shift: Jet | None = None) -> Curve:
+        """``shift`` adds to eta, as an unseen effect does."""
+        eta = parameters.linear(subjects, "eta")
+        if shift is not None:
+            eta = eta + shift
+        if subjects.offset is not None:
+            eta = eta + subjects.offset
+        curve = Linked(
+            self.baseline(parameters, subjects), self.link, eta, self.family.on_real_line
+        )
+        if not self.has_cure:
+            return curve
+        return Mixture(curve, parameters.linear(subjects, "logit_cure", "cure"))
+
+    # As a distribution, for a prediction.
+
+    def distribution(self, values: Sequence[Tensor]) -> Lifetime:
+        """From the ``variables``, which broadcast, with the offset in eta."""
+        eta, *rest = values
+        own = rest[: len(self.baseline_variables)]
+        distribution = linked(self.family.distribution(self.link, own), self.link, eta)
+        return Cured.from_logit(distribution, rest[-1]) if self.has_cure else distribution
