@@ -5,14 +5,36 @@ import shutil
 import subprocess
 import tempfile
 import warnings
-from collections.abc import Callable
-from functools import cache
+from collections.abc import Callable, Sequence
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from harness import added_megabytes, median_seconds
+
+R_PACKAGES = {
+    "coarseDataTools": "coarseDataTools",
+    "flexsurv": "flexsurv",
+    "flexsurvcure": "flexsurvcure",
+    "frailtypack": "frailtypack",
+    "icenReg": "icenReg",
+    "MLEcens": "MLEcens",
+    "SmoothHazard": "SmoothHazard",
+    "survreg": "survival",
+}
+PEERS_OF_JOB = {
+    "spline": ("flexsurv", "SurPyval"),  # PH
+    "ancillary": ("flexsurv", "SurPyval"),  # Weibull AFT
+    "cure": ("flexsurvcure", "SurPyval"),  # Weibull AFT
+    "frailty": ("frailtypack",),  # Weibull PH, gamma
+    "origin": ("coarseDataTools",),  # log-normal, without covariates
+    "incidence": ("MLEcens",),
+    "illness_death": ("SmoothHazard",),  # Weibull, with entry
+}
+# A frame gives each role under this name. Any other column is a covariate.
+ROLES = ("left", "right", "entry", "exit", "died", "cause", "cluster", "origin_from", "origin_to")
 
 
 class Measurement(NamedTuple):
@@ -21,15 +43,25 @@ class Measurement(NamedTuple):
     megabytes: float
 
 
+class Extras(NamedTuple):
+    """What a peer must know of a flexible model, beside the frame."""
+
+    ancillary: Sequence[str] = ()  # the shape's covariates
+    cure: Sequence[str] = ()  # the cured share's covariates
+    knots: Sequence[float] = ()  # as times, the outer two included
+
+
+NO_EXTRAS = Extras()
+
+
 @cache
 def is_installed(peer: str) -> bool:
-    if peer in ("icenReg", "survreg"):
-        command = ["Rscript", "-e", f"library({'survival' if peer == 'survreg' else peer})"]
-        return (
-            bool(shutil.which("Rscript"))
-            and subprocess.run(command, capture_output=True).returncode == 0
-        )
-    return importlib.util.find_spec(peer.lower()) is not None
+    if peer not in R_PACKAGES:
+        return importlib.util.find_spec(peer.lower()) is not None
+    if not shutil.which("Rscript"):
+        return False
+    command = ["Rscript", "-e", f"library({R_PACKAGES[peer]})"]
+    return subprocess.run(command, capture_output=True).returncode == 0
 
 
 def measure(fit: Callable[[], Any], log_likelihood: Callable[[Any], float]) -> Measurement:
@@ -39,31 +71,60 @@ def measure(fit: Callable[[], Any], log_likelihood: Callable[[Any], float]) -> M
     return Measurement(seconds, value, added_megabytes(fit))
 
 
-def _in_r(job: str, df: pd.DataFrame) -> Measurement:
+def _covariates(df: pd.DataFrame) -> list[str]:
+    return [name for name in df.columns if name not in ROLES]
+
+
+def _in_r(package: str, job: str, df: pd.DataFrame, extras: Extras) -> Measurement:
+    if "cause" in df:
+        df = df.assign(cause=df["cause"].rank(method="dense"))  # 1, 2, ... or missing
+    script = Path(__file__).with_name("peers.R")
+    lists = (df.columns, _covariates(df), extras.ancillary, extras.cure, extras.knots)
+    joined = [",".join(map(str, values)) for values in lists]
     with tempfile.NamedTemporaryFile() as file:
         df.to_numpy(float).tofile(file.name)
-        command = [
-            "Rscript",
-            str(Path(__file__).with_name("peers.R")),
-            job,
-            file.name,
-            str(len(df)),
-        ]
-        output = subprocess.run(command, capture_output=True, text=True, check=True).stdout
-    return Measurement(*map(float, output.split()[-3:]))
+        command = ["Rscript", str(script), package, job, file.name, *joined]
+        finished = subprocess.run(command, capture_output=True, text=True)
+    if finished.returncode != 0:
+        raise RuntimeError(f"{package} failed on the job {job}:\n{finished.stderr}")
+    return Measurement(*map(float, finished.stdout.split()[-3:]))
 
 
-def _surpyval(job: str, df: pd.DataFrame) -> Measurement:
+def _flagged(df: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+    """SurPyval's censoring flags [n], and ends [n, 2] that repeat a row's only finite time."""
+    from_zero = df["left"] == 0
+    unbounded = df["right"] == np.inf
+    exact = df["left"] == df["right"]
+    flags = np.select([from_zero, unbounded, exact], [-1, 1, 0], default=2)
+    lower = np.where(from_zero, df["right"], df["left"])
+    upper = np.where(unbounded, df["left"], df["right"])
+    return np.c_[lower, upper], flags
+
+
+def _surpyval_regression(job: str, df: pd.DataFrame, extras: Extras) -> Measurement:
+    import surpyval
+
+    ends = df[["left", "right"]].to_numpy()
+    x = df[_covariates(df)]
+    columns = {"alpha": list(x.columns), "beta": list(extras.ancillary)}
+    if job == "ph":
+        fit = partial(surpyval.IntervalCoxPH.fit, ends, x.to_numpy())
+    elif job == "spline":
+        fitter = surpyval.RoystonParmarRegression(knots=np.log(extras.knots))
+        times, flags = _flagged(df)  # this fitter refuses a lower end of 0
+        fit = partial(fitter.fit, times, x.to_numpy(), flags)
+    elif job == "ancillary":
+        fit = partial(surpyval.WeibullDistributional.fit, ends, x, covariates=columns)
+    else:
+        columns["lfp_p"] = list(extras.cure)
+        fit = partial(surpyval.WeibullMixtureCure.fit, ends, x, covariates=columns)
+    return measure(fit, lambda model: model.log_likelihood)
+
+
+def _surpyval_npmle(df: pd.DataFrame) -> Measurement:
     import surpyval
 
     left, right = df["left"].to_numpy(), df["right"].to_numpy()
-
-    if job == "ph":
-        x, ends = df.iloc[:, 2:].to_numpy(), np.c_[left, right]
-        return measure(
-            lambda: surpyval.IntervalCoxPH.fit(ends, x),
-            lambda fit: fit.log_likelihood,
-        )
 
     def log_likelihood(model: Any) -> float:
         below = np.where(left > 0, model.sf(left), 1.0)
@@ -85,8 +146,31 @@ def _lifelines(df: pd.DataFrame) -> Measurement:
     )
 
 
-def measure_peer(peer: str, job: str, df: pd.DataFrame) -> Measurement:
+def measure_peer(peer: str, job: str, df: pd.DataFrame, extras: Extras = NO_EXTRAS) -> Measurement:
+    if peer in R_PACKAGES:
+        return _in_r(R_PACKAGES[peer], job, df, extras)
     with warnings.catch_warnings(action="ignore"):
-        if peer in ("icenReg", "survreg"):
-            return _in_r("survreg" if peer == "survreg" else job, df)
-        return _surpyval(job, df) if peer == "SurPyval" else _lifelines(df)
+        if peer == "lifelines":
+            return _lifelines(df)
+        return _surpyval_npmle(df) if job == "npmle" else _surpyval_regression(job, df, extras)
+
+
+def against_peers(
+    title: str, job: str, df: pd.DataFrame, fit: Callable[[], Any], extras: Extras = NO_EXTRAS
+) -> list[dict[str, Any]]:
+    """A table's row for each peer of the job. `fit` returns our fitter, fitted to `df`.
+
+    The ratio is the peer's time over ours, and the gap is our log-likelihood less the peer's.
+    """
+    seconds, fitter = median_seconds(fit)
+    rows = []
+    for peer in PEERS_OF_JOB[job]:
+        row = {"Job": title, "n": f"{len(df):,}", "Seconds": f"{seconds:.3g}", "Peer": peer}
+        row |= {"Peer's seconds": "not installed", "Ratio": "", "Log-likelihood gap": ""}
+        if is_installed(peer):
+            theirs = measure_peer(peer, job, df, extras)
+            row["Peer's seconds"] = f"{theirs.seconds:.3g}"
+            row["Ratio"] = f"{theirs.seconds / seconds:,.0f}"
+            row["Log-likelihood gap"] = f"{fitter.log_likelihood_ - theirs.log_likelihood:.0e}"
+        rows.append(row)
+    return rows
