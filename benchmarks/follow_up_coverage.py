@@ -33,7 +33,7 @@ def percent(shares: np.ndarray) -> str:
 def coverage(setting: tuple[str, str, int]) -> dict[str, Any]:
     link, design, n = setting
     errors, covered = [], []
-    for seed in range(SAMPLES // 2):
+    for seed in range(SAMPLES // 4):
         df = simulate.cohort(n, link=link, seed=seed, **COHORTS[design])
         fitter = SemiParametricFitter(link)
         fitter.fit_interval_censoring(
@@ -49,14 +49,14 @@ def coverage(setting: tuple[str, str, int]) -> dict[str, Any]:
         "Subjects": n,
         "Bias": ", ".join(f"{bias:+.3f}" for bias in np.mean(errors, 0)),
         "Coverage, %": percent(np.mean(covered, 0)),
-        "Failed": SAMPLES // 2 - len(errors),
+        "Failed": SAMPLES // 4 - len(errors),
     }
 
 
 def rejections(setting: tuple[str, str]) -> dict[str, Any]:
     truth, design = setting
     rejected = []
-    for seed in range(SAMPLES):
+    for seed in range(SAMPLES // 4 if TRUTHS[truth] else SAMPLES):
         df = VISITS[design](300, seed=10**6 + seed, **TRUTHS[truth])
         fitter = SemiParametricFitter().fit_interval_censoring(df, "left", "right")
         rejected.append(proportional_hazard_test(fitter)["p"] < 0.05)
