@@ -82,6 +82,11 @@ def _fit_episodes(
     return levels, infinite, coef, information, x.new_empty(n_fits, OUTCOME_FIELDS)
 
 
+def _solve_episodes(*arguments: Tensor) -> Tensor:
+    *_, sides = arguments
+    return torch.empty_like(sides)
+
+
 def _fit_parametric(
     left: Tensor,
     right: Tensor,
@@ -133,6 +138,7 @@ def register_shapes() -> None:
     torch.library.register_fake("torchic::step_terms", _step_terms)
     torch.library.register_fake("torchic::fit_steps", _fit_steps)
     torch.library.register_fake("torchic::fit_episodes", _fit_episodes)
+    torch.library.register_fake("torchic::solve_episodes", _solve_episodes)
     torch.library.register_fake("torchic::fit_parametric", _fit_parametric)
     torch.library.register_fake("torchic::pair_sums", _pair_sums)
     torch.library.register_fake("torchic::dominance_sums", _dominance_sums)

@@ -1,4 +1,4 @@
-// The operator that fits step baselines with entry and episodes.
+// Operators for step baselines with entry and episodes.
 #include <algorithm>
 #include <functional>
 #include <tuple>
@@ -43,6 +43,14 @@ Timeline read_timeline(const Tensor& entry, const Tensor& left, const Tensor& ri
   return t;
 }
 
+// [size, n], or null.
+const double* read_weights(const MaybeTensor& weights, int64_t size, int64_t n) {
+  const double* w = read<double>(weights, {size, n}, "weights");
+  const auto is_valid = [w](int64_t i) { return (w[i] >= 0) & (w[i] < kInf); };
+  if (w) require_all(size * n, is_valid, "weights", "must be finite and non-negative");
+  return w;
+}
+
 // Each fit's levels, infinite jumps, coefficients, information and outcome.
 std::tuple<Tensor, Tensor, Tensor, Tensor, Tensor> fit_episodes_op(
     const Tensor& entry, const Tensor& left, const Tensor& right, const Tensor& first,
@@ -55,9 +63,7 @@ std::tuple<Tensor, Tensor, Tensor, Tensor, Tensor> fit_episodes_op(
   const int64_t n = timeline.n_subjects;
   const int64_t m = timeline.n_cells();
   const int64_t p = batch.p;
-  const double* w = read<double>(weights, {batch.size, n}, "weights");
-  const auto is_valid = [w](int64_t i) { return (w[i] >= 0) & (w[i] < kInf); };
-  if (w) require_all(batch.size * n, is_valid, "weights", "must be finite and non-negative");
+  const double* w = read_weights(weights, batch.size, n);
   const Link link = read_option(link_code, Link::kHazards, Link::kOdds, "link");
   const double* given_levels = read<double>(start_levels, {m}, "start_levels");
   const double* given_coef = read<double>(start_coef, {p}, "start_coef");
@@ -81,6 +87,28 @@ std::tuple<Tensor, Tensor, Tensor, Tensor, Tensor> fit_episodes_op(
   return {levels.tensor, infinite.tensor, coef.tensor, information.tensor, outcomes.tensor};
 }
 
+// The solutions [c, m] for the right sides [c, m], at a single fit.
+Tensor solve_episodes_op(const Tensor& entry, const Tensor& left, const Tensor& right,
+                         const Tensor& first, const Tensor& start, const Tensor& upper,
+                         const Tensor& bounds, const Tensor& x, const Tensor& centre,
+                         const MaybeTensor& offset, const MaybeTensor& weights, int64_t link_code,
+                         const Tensor& levels, const Tensor& coef, const Tensor& sides) {
+  const Timeline timeline = read_timeline(entry, left, right, first, start, upper, bounds);
+  const CovariateBatch batch(x, centre, offset, std::nullopt);
+  require(batch.n == timeline.n_episodes, "x", "must have a row for each episode");
+  require(batch.size == 1, "centre", "must be that of a single fit");
+  const int64_t m = timeline.n_cells();
+  const int64_t count = extent(sides, 0, "sides");
+  const double* at = read<double>(levels, {m}, "levels");
+  const double* given = read<double>(sides, {count, m}, "sides");
+  const Output<double> solutions({count, m});
+  std::copy_n(given, count * m, solutions.data);
+  solve_at_maximum(timeline, batch[0], read_weights(weights, 1, timeline.n_subjects),
+                   read_option(link_code, Link::kHazards, Link::kOdds, "link"), at,
+                   read<double>(coef, {batch.p}, "coef"), count, solutions.data);
+  return solutions.tensor;
+}
+
 }  // namespace
 
 STABLE_TORCH_LIBRARY_FRAGMENT(torchic, m) {
@@ -89,8 +117,15 @@ STABLE_TORCH_LIBRARY_FRAGMENT(torchic, m) {
       "Tensor upper, Tensor bounds, Tensor x, Tensor centre, Tensor? offset, Tensor? weights, "
       "int link, Tensor? start_levels, Tensor? start_coef) "
       "-> (Tensor, Tensor, Tensor, Tensor, Tensor)");
+  m.def(
+      "solve_episodes(Tensor entry, Tensor left, Tensor right, Tensor first, Tensor start, "
+      "Tensor upper, Tensor bounds, Tensor x, Tensor centre, Tensor? offset, Tensor? weights, "
+      "int link, Tensor levels, Tensor coef, Tensor sides) -> Tensor");
 }
 
-STABLE_TORCH_LIBRARY_IMPL(torchic, CPU, m) { m.impl("fit_episodes", TORCH_BOX(&fit_episodes_op)); }
+STABLE_TORCH_LIBRARY_IMPL(torchic, CPU, m) {
+  m.impl("fit_episodes", TORCH_BOX(&fit_episodes_op));
+  m.impl("solve_episodes", TORCH_BOX(&solve_episodes_op));
+}
 
 }  // namespace torchic

@@ -4,9 +4,11 @@
 #include <cmath>
 #include <vector>
 
+#include "../base/parallel.h"
 #include "../base/simd.h"
 #include "histories.h"
 #include "likelihood.h"
+#include "pooled.h"
 #include "search.h"
 #include "support.h"
 
@@ -16,6 +18,7 @@ namespace {
 using Proposal = EpisodeSearch::Proposal;
 
 constexpr double kCoefReach = 3;  // the longest step of a standardised coefficient
+constexpr double kSidesTolerance = 1e-20;
 
 double largest_step(const Proposal& proposal) {
   double largest = 0;
@@ -185,6 +188,30 @@ class EpisodeFit {
 Outcome fit_episodes(const Timeline& timeline, const Covariates& episodes, const double* weights,
                      Link link, bool warm, const EpisodeEstimate& estimate) {
   return EpisodeFit(timeline, episodes, weights, link, estimate).run(warm);
+}
+
+void solve_at_maximum(const Timeline& timeline, const Covariates& episodes, const double* weights,
+                      Link link, const double* levels, const double* coef, int64_t count,
+                      double* sides) {
+  const int64_t m = timeline.n_cells();
+  const Support support(timeline, weights, link == Link::kOdds);
+  const Histories histories(timeline, support, episodes, link == Link::kOdds);
+  EpisodeLikelihood likelihood(histories, link, m);
+  likelihood.evaluate(levels, coef);
+  EpisodeQuadratic model;
+  model.set.choose(timeline, support, levels, likelihood.slopes(), histories.total_weight, false);
+  likelihood.expand(true, model);
+  PooledSystem system;
+  system.tie(model, std::vector<uint8_t>(model.set.size(), true));  // so a pool is a slot
+
+  for_each_task(count, [&](int64_t c) {
+    double* side = sides + c * m;
+    std::vector<double> residual(system.size());
+    std::vector<double> z(system.size());
+    for (int64_t j = 0; j < m; ++j) residual[model.set.slot[j]] += side[j];
+    system.solve(model, kSidesTolerance, z.data(), residual.data());
+    for (int64_t j = 0; j < m; ++j) side[j] = z[model.set.slot[j]];
+  });
 }
 
 }  // namespace torchic

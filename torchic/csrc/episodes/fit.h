@@ -30,4 +30,10 @@ struct EpisodeEstimate {
 Outcome fit_episodes(const Timeline& timeline, const Covariates& episodes, const double* weights,
                      Link link, bool warm, const EpisodeEstimate& estimate);
 
+// Overwrites each row of `sides` [count, cells] with A^-1 times it, where A is the negative Hessian
+// in the levels at a maximum, on the pools between its jumps.
+void solve_at_maximum(const Timeline& timeline, const Covariates& episodes, const double* weights,
+                      Link link, const double* levels, const double* coef, int64_t count,
+                      double* sides);
+
 }  // namespace torchic

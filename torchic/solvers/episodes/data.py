@@ -47,24 +47,27 @@ class EpisodeData:
             centre = self.x.new_zeros(1 if weights is None else len(weights), self.x.shape[1])
         if not uses_kernels(backend, self.x.device):
             return self._fit_with_tensors(self.objective(weights, centre), start)
-        ranges = self.timeline.ranges
         levels, infinite, coef, information, outcomes = kernels.fit_episodes(
-            dense(ranges.entry),
-            dense(ranges.left),
-            dense(ranges.right),
-            dense(ranges.first),
-            dense(ranges.start),
-            dense(self.timeline.upper),
-            dense(self.timeline.bounds),
-            dense(self.x),
-            dense(centre),
-            dense(self.offset),
-            dense(weights),
-            self.link.code,
+            *self._kernel_arguments(weights, centre),
             None if start is None else dense(start.levels[0]),
             None if start is None else dense(start.coef[0]),
         )
         return EpisodeFits(levels, infinite > 0, coef, information, Outcome.from_table(outcomes))
+
+    def solve_natively(self, weights: Tensor, fit: EpisodeFits, sides: Tensor) -> Tensor:
+        """A^-1 times each row of ``sides`` [c, m], for the negative Hessian A in the levels of a
+        single ``fit`` with ``weights`` [n], on the pools between its jumps."""
+        arguments = self._kernel_arguments(weights[None], torch.zeros_like(fit.coef))
+        levels = fit.levels[0].nan_to_num(0)
+        return kernels.solve_episodes(*arguments, dense(levels), dense(fit.coef[0]), dense(sides))
+
+    def _kernel_arguments(self, weights: Tensor | None, centre: Tensor) -> list[object]:
+        timeline = self.timeline
+        ranges = timeline.ranges
+        subjects = [ranges.entry, ranges.left, ranges.right, ranges.first, ranges.start]
+        cells = [timeline.upper, timeline.bounds]
+        tensors = [*subjects, *cells, self.x, centre, self.offset, weights]
+        return [*map(dense, tensors), self.link.code]
 
     def objective(self, weights: Tensor | None, centre: Tensor) -> EpisodeObjective:
         ranges = self.timeline.ranges

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchic.kernels.native import has_kernels
 from torchic.kernels.segments import segment_sum, shifted
 from torchic.solvers.episodes.data import EpisodeData, EpisodeFits
 from torchic.solvers.episodes.exposure import exposure_link
@@ -75,17 +76,22 @@ def efficient_scores(
     in_jumps = grid.above(exposures.by_level(pulled))
     direct = torch.cat([shifted(g * in_jumps, 1) - g * in_jumps for g in basis], 1)
     blocks = [torch.cat([moments(g * h) @ pulled.mT for h in basis], 2) for g in basis]
-    extended = replace(
-        model,
-        cross=matrix.stretch * (exposures.by_level(pulls) - direct),
-        coef_slope=(gradients * piece_slope).sum(-1),
-        coef_curvature=gradients @ pulls.mT - torch.cat(blocks, 1),
-    )
-    newton = profile(extended, grid)
+    cross = matrix.stretch * (exposures.by_level(pulls) - direct)
+    curvature = gradients @ pulls.mT - torch.cat(blocks, 1)
 
-    projected = gradients - exposures.by_piece(matrix.stretch * newton.response)
+    # How the levels would answer a change in each coefficient.
+    if has_kernels(cross.device):
+        sides = cross.new_zeros(cross.shape[1], fit.levels.shape[1]).index_copy(1, kept, cross[0])
+        response = data.solve_natively(weights, fit, sides)[None, :, kept]
+    else:
+        coef_slope = (gradients * piece_slope).sum(-1)
+        extended = replace(model, cross=cross, coef_slope=coef_slope, coef_curvature=curvature)
+        response = profile(extended, grid).response
+
+    projected = gradients - exposures.by_piece(matrix.stretch * response)
     weighted = segment_sum(projected * piece_slope, objective.pieces.subject, len(weights))[0]
-    return Scores((weighted / weights).where(weights > 0, 0.0).T, newton.information[0])
+    by_subject = (weighted / weights).where(weights > 0, 0.0).T
+    return Scores(by_subject, (curvature - cross @ response.mT)[0])
 
 
 def _on_support(
