@@ -14,13 +14,16 @@ from torchic.solvers.episodes.timeline import cut_time
 def curve_origins(rows: Rows, link: str, strata: Tensor) -> Tensor:
     """[K]: the time that the fitted curves of subjects in these ``strata`` take as survived.
 
-    That is the stratum's first entry. Only proportional odds can say anything of earlier times.
+    That is the stratum's first entry of a subject who is seen again. Only proportional odds can say
+    anything of earlier times.
     """
     if rows.entry is None or not needs_episodes(rows):
         return rows.left.new_full(strata.shape, -math.inf)
     codes = rows.subjects.stratum_codes
     earliest = rows.entry.new_zeros(int(codes.max()) + 1)
-    earliest = earliest.scatter_reduce(0, codes, rows.entry, "amin", include_self=False)[strata]
+    is_seen = (rows.left > rows.entry) | (rows.right < math.inf)
+    entry = rows.entry.where(is_seen, rows.entry.max())
+    earliest = earliest.scatter_reduce(0, codes, entry, "amin", include_self=False)[strata]
     has_predictor = rows.subjects.x.shape[1] > 0 or rows.subjects.offset is not None
     return earliest.clamp(max=0) if link == "po" and has_predictor else earliest
 
