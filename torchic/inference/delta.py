@@ -10,6 +10,7 @@ from torch import Tensor
 from torchic.distributions import Cured, Lifetime
 from torchic.kernels.links import HAZARDS
 from torchic.models import SmoothModel
+from torchic.paths import Paths
 from torchic.rows import Subjects
 
 CELLS_AT_ONCE = 50_000
@@ -45,18 +46,19 @@ def linearise(
     Each subject and time gets its own copy of the model's variables, so that one backward pass
     gives all their slopes. The variables are linear in the parameters.
     """
-    n = len(subjects)
+    each = subjects.by_episode
+    n = len(each)
     shape = n, times.shape[1]
     copies = [v.detach()[:, None].expand(shape).clone() for v in model.variables_of(subjects)]
     with torch.enable_grad():
-        distribution = model.distribution_at(*(copy.requires_grad_() for copy in copies))
+        distribution = model.distribution_of(subjects, [copy.requires_grad_() for copy in copies])
         value = quantity(distribution, times)
         slopes = torch.autograd.grad(value.sum(), copies, materialize_grads=True)
 
     layout = model.layout
-    centred = subjects.x - model.x_mean
+    centred = each.x - model.x_mean
     gradients = [value.new_empty(*shape, 0)]
-    places = [subjects.stratum_codes.new_empty(n, 0)]
+    places = [each.stratum_codes.new_empty(n, 0)]
     for slope, names in zip(slopes, model.variables, strict=True):
         for name in filter(layout.places.get, names):
             own_places = torch.tensor(layout.places[name])
@@ -65,9 +67,17 @@ def linearise(
             else:
                 gradients.append(slope[:, :, None])
             if name in layout.baseline:
-                own_places = own_places[subjects.stratum_codes, None]
+                own_places = own_places[each.stratum_codes, None]
             places.append(own_places.expand(n, -1))
-    return Linearised(value.detach(), torch.cat(gradients, 2), torch.cat(places, 1))
+    found = Linearised(value.detach(), torch.cat(gradients, 2), torch.cat(places, 1))
+    return found if subjects.paths is None else _by_subject(found, subjects.paths)
+
+
+def _by_subject(found: Linearised, paths: Paths) -> Linearised:
+    """From a gradient and places for each episode."""
+    gradient = torch.zeros_like(found.gradient[paths.first])
+    gradient.index_add_(0, paths.subject, found.gradient)
+    return Linearised(found.value, gradient, found.places[paths.first])
 
 
 def _log_cumulative_hazard(distribution: Lifetime, times: Tensor) -> Tensor:

@@ -56,6 +56,8 @@ def _concave_stand_in(model: SurvivalModel, rows: Rows) -> tuple[SurvivalModel, 
     """
     if not isinstance(model, Parametric) or model.convergence is None:
         return None
+    if rows.subjects.paths is not None:
+        return None
     if model.convergence.converged or not 0 < model.n_features == model.form.n_eta:
         return None
     link = "ph" if model.link == "ph" else "aft"  # which has the sign of the odds of survival

@@ -1,6 +1,7 @@
 """A parametric baseline under proportional hazards or odds, or accelerated failure time."""
 
-from typing import Any, Self
+from collections.abc import Sequence
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor, nn
@@ -13,7 +14,7 @@ from torchic.hosts import isolated, make_writable
 from torchic.inputs import Inputs, make_rows
 from torchic.kernels.parametric import LINK_CODES
 from torchic.models.smooth import SmoothModel
-from torchic.rows import Rows
+from torchic.rows import Names, Rows, Subjects
 from torchic.solvers.flexible import cautions, options
 from torchic.solvers.flexible.families import Knotted
 from torchic.solvers.flexible.form import Form
@@ -42,6 +43,7 @@ class Parametric(SmoothModel):
     before them predict the family's log shape or log sigma, or a spline's slope.
     """
 
+    _refused: ClassVar = ()
     knots: Tensor
 
     @torch.inference_mode(False)
@@ -128,6 +130,22 @@ class Parametric(SmoothModel):
     def distribution_at(self, *variables: Tensor) -> Lifetime:
         return self.form.distribution(variables)
 
+    def distribution_of(self, subjects: Subjects, variables: Sequence[Tensor]) -> Lifetime:
+        if subjects.paths is None:
+            return self.form.distribution(variables)
+        options.check_episodes(self.form, subjects, Names())
+        return self.form.distribution_along(subjects.paths, variables)
+
+    def checked_rows(self, given: Inputs, dtype: torch.dtype | None = None) -> Rows:
+        if given.episodes is not None and given.truncation is not None:
+            raise DataError(
+                "Episodes cannot be combined with a right truncation (truncation_col), which would "
+                "need the covariates after the event."
+            )
+        rows = super().checked_rows(given, dtype)
+        options.check_episodes(self.form, rows.subjects, rows.names)
+        return rows
+
     @property
     def n_knots_to_place(self) -> int | None:
         """How many a fit is to place, the outer two of a spline aside; None if it has none to."""
@@ -161,7 +179,7 @@ class Parametric(SmoothModel):
         return self._problem(rows, self.form)
 
     def _problem(self, rows: Rows, form: Form) -> Problem:
-        if form.is_plain and rows.truncation is None:
+        if form.is_plain and rows.truncation is None and rows.subjects.paths is None:
             return ParametricProblem(rows, self.n_strata, self.family, self.link)
         if self.n_knots_to_place is None:
             return FlexibleProblem(rows, form)

@@ -1,6 +1,7 @@
 """The base of the models with a smooth likelihood, which the one Newton driver fits."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import torch
@@ -37,7 +38,7 @@ class SmoothModel(SurvivalModel):
     """
 
     takes_truncation = True
-    _refused: ClassVar = ("episodes",)
+    _refused: ClassVar[tuple[str, ...]] = ("episodes",)
 
     @torch.inference_mode(False)
     def __init__(self, layout: Layout) -> None:
@@ -105,7 +106,12 @@ class SmoothModel(SurvivalModel):
 
     def row_log_likelihood(self, rows: Rows) -> Tensor:
         rows = rows.widened()
-        return self._log_likelihood_at(rows, *self.variables_of(rows.subjects))
+        if rows.subjects.paths is None:
+            return self._log_likelihood_at(rows, *self.variables_of(rows.subjects))
+        assert rows.entry is not None
+        left, right, entry = (times[:, None] for times in (rows.left, rows.right, rows.entry))
+        columns = replace(rows, left=left, right=right, entry=entry)
+        return row_log_likelihood(self.curves(rows.subjects).distribution, columns)[:, 0]
 
     def _log_likelihood_at(self, rows: Rows, *variables: Tensor) -> Tensor:
         return row_log_likelihood(self.distribution_at(*variables), rows)
@@ -115,8 +121,12 @@ class SmoothModel(SurvivalModel):
     ) -> SmoothCurves:
         if within != "upper":
             raise ValueError("'within' is for step baselines; a parametric curve is smooth.")
-        variables = self.variables_of(subjects, parameters)
-        return SmoothCurves(self.distribution_at(*(values[:, None] for values in variables)))
+        variables = [values[:, None] for values in self.variables_of(subjects, parameters)]
+        return SmoothCurves(self.distribution_of(subjects, variables))
+
+    def distribution_of(self, subjects: Subjects, variables: Sequence[Tensor]) -> Lifetime:
+        """From their ``variables`` [n or 1, T]. A model that takes episodes has them by episode."""
+        return self.distribution_at(*variables)
 
     def linear_predictor(self, subjects: Subjects, coef: Tensor | None = None) -> Tensor:
         """eta [n]."""
@@ -124,8 +134,11 @@ class SmoothModel(SurvivalModel):
         return eta if subjects.offset is None else eta + subjects.offset
 
     def variables_of(self, subjects: Subjects, parameters: Tensor | None = None) -> list[Tensor]:
-        """Each is [n], or [1] if all the subjects share it. ``parameters`` [P] stand in for the
-        model's own."""
+        """Each is [n], or [1] if all the subjects share it; with episodes, [e] or [1].
+
+        ``parameters`` [P] stand in for the model's own.
+        """
+        subjects = subjects.by_episode
         vector = cast_like(self._vector() if parameters is None else parameters, subjects.x)
         variables = []
         for names in self.variables:

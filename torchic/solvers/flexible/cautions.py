@@ -12,7 +12,6 @@ from torchic.rows import Rows
 from torchic.solvers.flexible.families import Knotted, Pieces, Splines
 from torchic.solvers.flexible.form import Form
 from torchic.solvers.parametric.problem import ParametricProblem
-from torchic.solvers.parametric.starts import thinned
 
 _Z = 1.96
 # A cure share rests on the family's tail if more of the uncured than this outlast all follow-up.
@@ -112,7 +111,9 @@ def doubtful_cure(fit: Result, subjects: Lifetime) -> Iterator[str]:
 
 def sample_of(rows: Rows) -> Rows:
     """Evenly spaced in time, so that it does not depend on the rows' order."""
-    return rows if len(rows) < 2 * SAMPLE else thinned(rows.select(rows.left.argsort()), SAMPLE)
+    if len(rows) < 2 * SAMPLE:
+        return rows
+    return rows.select(rows.left.argsort()[:: len(rows) // SAMPLE])
 
 
 def _like_a_long_tail(fit: Result, subjects: Cured) -> str | None:

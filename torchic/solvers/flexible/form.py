@@ -7,10 +7,13 @@ from functools import cached_property
 from torch import Tensor
 
 from torchic.distributions import Cured, Lifetime
+from torchic.distributions.along_paths import AlongPaths
 from torchic.distributions.linked import linked
+from torchic.paths import Paths
 from torchic.rows import Subjects
 from torchic.solvers.flexible.baselines import Baseline
 from torchic.solvers.flexible.curves import Curve, Linked, Mixture
+from torchic.solvers.flexible.exposure import Exposed
 from torchic.solvers.flexible.families import Family, Knotted, Rigid
 from torchic.solvers.smooth.jets import Jet
 from torchic.solvers.smooth.parameters import Layout, Parameters
@@ -140,14 +143,18 @@ class Form:
 
     def curve(self, parameters: Parameters, subjects: Subjects, shift: Jet | None = None) -> Curve:
         """``shift`` adds to eta, as an unseen effect does."""
-        eta = parameters.linear(subjects, "eta")
-        if shift is not None:
-            eta = eta + shift
-        if subjects.offset is not None:
-            eta = eta + subjects.offset
-        curve = Linked(
-            self.baseline(parameters, subjects), self.link, eta, self.family.on_real_line
-        )
+        each = subjects.by_episode
+        eta = parameters.linear(each, "eta")
+        if each.offset is not None:
+            eta = eta + each.offset
+        curve: Curve
+        if subjects.paths is None:
+            eta = eta if shift is None else eta + shift
+            baseline = self.baseline(parameters, subjects)
+            curve = Linked(baseline, self.link, eta, self.family.on_real_line)
+        else:
+            baseline = self.baseline(parameters, subjects if self.link == "aft" else each)
+            curve = Exposed(baseline, self.link, subjects.paths, eta, shift)
         if not self.has_cure:
             return curve
         return Mixture(curve, parameters.linear(subjects, "logit_cure", "cure"))
@@ -160,3 +167,13 @@ class Form:
         own = rest[: len(self.baseline_variables)]
         distribution = linked(self.family.distribution(self.link, own), self.link, eta)
         return Cured.from_logit(distribution, rest[-1]) if self.has_cure else distribution
+
+    def distribution_along(self, paths: Paths, values: Sequence[Tensor]) -> Lifetime:
+        """From each episode's ``variables`` [e or 1, T], of which only eta may change."""
+        eta, *rest = values
+        by_subject = [value if len(value) == 1 else value[paths.first] for value in rest]
+        size = len(self.baseline_variables)
+        baseline = self.family.distribution(self.link, by_subject[:size])
+        by_episode = self.family.distribution(self.link, rest[:size])
+        distribution = AlongPaths(paths, self.link, eta, baseline, by_episode)
+        return Cured.from_logit(distribution, by_subject[-1]) if self.has_cure else distribution

@@ -17,7 +17,8 @@ from torchic.solvers.smooth.sums import Derivatives, gather
 
 class FusedLikelihood(RowsLikelihood):
     """The kernel takes a spline, or a Weibull or log-logistic baseline under a link that preserves
-    it, with any ancillary predictor, cure, entry and truncation, but no strata and none fixed."""
+    it, with any ancillary predictor, cure, entry and truncation. It takes no strata, episodes or
+    fixed values."""
 
     @property
     def has_kernel(self) -> bool:
@@ -26,7 +27,7 @@ class FusedLikelihood(RowsLikelihood):
     @cached_property
     def _native_form(self) -> NativeForm | None:
         form = self.form
-        if form.n_strata > 1 or form.fixed:
+        if form.n_strata > 1 or form.fixed or not self.is_by_row:
             return None
         native = NativeForm(form.link, "ph", form.n_ancillary, form.n_cure)
         if isinstance(form.family, Splines):

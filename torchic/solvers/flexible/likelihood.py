@@ -67,11 +67,11 @@ class Group(NamedTuple):
 class RowsLikelihood(FormLikelihood):
     """A row has log P(left < T <= right) - log P(entry < T <= truncation)."""
 
-    is_by_row = True
-
     def __init__(self, form: Form, rows: Rows) -> None:
         super().__init__(form, rows.subjects)
         self.n_units = len(rows)
+        self.is_by_row = rows.subjects.paths is None
+        self.cells_per_unit *= -(-len(rows.subjects.by_episode) // len(rows))
         earliest = -math.inf if form.family.on_real_line else 0.0
         self.groups = self._groups(rows, rows.left, rows.right, earliest, 1.0)
         if rows.entry is not None or rows.truncation is not None:

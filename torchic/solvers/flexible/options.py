@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from numbers import Integral, Real
 from typing import Any
 
@@ -10,9 +11,11 @@ import numpy as np
 from torchic import limits
 from torchic.distributions import Lifetime, PiecewiseExponential, Spline
 from torchic.distributions.knots import checked_knots
-from torchic.errors import check_count, listing
+from torchic.errors import DataError, check_count, listing
+from torchic.rows import Names, Subjects
 from torchic.solvers.flexible.families import Family, Knotted, Pieces, Rigid, Splines
 from torchic.solvers.flexible.form import Form
+from torchic.tensors import has_values
 
 KNOTTED: dict[type[Lifetime], type[Knotted]] = {Spline: Splines, PiecewiseExponential: Pieces}
 DEFAULT_KNOTS = 2
@@ -62,6 +65,24 @@ def check_link(family: Family, link: str) -> None:
             "dist='piecewise_exponential' cannot have link='aft': its cuts would move with the "
             "coefficients, and leave the likelihood without derivatives. Use 'ph', or a spline."
         )
+
+
+def check_episodes(form: Form, subjects: Subjects, names: Names) -> None:
+    """Only eta can change from episode to episode, and only on positive times."""
+    paths = subjects.paths
+    if paths is None:
+        return
+    if form.family.on_real_line:
+        raise DataError(
+            f"Episodes need a baseline on positive times, and the {form.family.label} one is on "
+            "the real line."
+        )
+    further = paths.x[:, form.n_eta :]
+    if further.shape[1] and has_values(further):
+        changes = (further != further[paths.first][paths.subject]).any(1)
+        problem = "A covariate of ancillary or cure changes from episode to episode"
+        mend = "Only those of the main formula may; use its first value throughout."
+        replace(names, unit="subject", owners=paths.subject).refuse(changes, problem, mend)
 
 
 def check_form(form: Form) -> None:

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchic.distributions import Exponential
 from torchic.errors import DataError, listing
 from torchic.rows import Rows
 from torchic.solvers.flexible.families import Knotted, Rigid
@@ -21,6 +22,7 @@ from torchic.solvers.flexible.fused import FusedLikelihood
 from torchic.solvers.parametric.checks import check_identifiable
 from torchic.solvers.parametric.family_problem import FamilyProblem
 from torchic.solvers.parametric.problem import ParametricProblem, separation_test
+from torchic.solvers.problem import Problem
 from torchic.solvers.smooth.likelihood import Likelihood
 from torchic.solvers.smooth.problem import Estimates, SmoothProblem, SmoothSolution
 from torchic.solvers.solution import TIE, better
@@ -92,10 +94,14 @@ class FlexibleProblem(SmoothProblem):
             guess["logit_cure"] = math.log(share / (1 - share))
             rows = rows.select(has_event)
         moments = form.family.start(form.link, rows)
-        if moments and (form.has_cure or form.fixed):
+        has_paths = rows.subjects.paths is not None
+        if moments and (form.has_cure or form.fixed or has_paths):
             return {**guess, **moments}
         plain = replace(form, fixed={}).plain()
         if plain is not None:
+            if has_paths:  # a plugin's baseline, without the covariates
+                plain = plain.without_covariates()
+                rows = replace(rows, subjects=replace(rows.subjects, paths=None))
             is_whole = rows is self.rows and rows.truncation is None and self.likelihood.is_by_row
             fit = self._fit(plain, backend) if is_whole else self._plain_fit(plain, rows, backend)
             if fit.converged or not moments:
@@ -159,11 +165,14 @@ class FlexibleProblem(SmoothProblem):
     # Separation, which a family that its link does not preserve can hide.
 
     @cached_property
-    def separation_test(self) -> FamilyProblem | None:
+    def separation_test(self) -> "FamilyProblem | FlexibleProblem | None":
         form = self.form
         if form.n_eta == 0 or form.family.absorbs_shifts(form.link):
             return None
         rows = self.rows.with_columns(range(form.n_eta))
+        if rows.subjects.paths is not None:  # the exponential fit is concave too
+            exponential = Form(Rigid(Exponential), "ph", form.n_eta, n_strata=form.n_strata)
+            return FlexibleProblem(rows, exponential)
         return separation_test(rows, form.n_strata, standardise(rows, form.n_strata))
 
     def solve(
@@ -179,7 +188,8 @@ class FlexibleProblem(SmoothProblem):
     # Why a fit failed.
 
     def explain(self, solution: SmoothSolution) -> list[str]:
-        if (test := self.separation_test) is not None:
+        test: Problem | None = self.separation_test
+        if test is not None:
             evidence = test.solve(None, None, "auto")
             if not evidence.converged:
                 return test.explain(evidence)

@@ -71,7 +71,8 @@ class SmoothProblem(Problem[SmoothSolution]):
 
     def prepare(self, rows: Rows, standard: Standardised) -> None:
         super().prepare(rows, standard)
-        self.z_rows = replace(rows, subjects=replace(rows.subjects, x=standard.z))
+        subjects = rows.subjects.with_predictors(standard.z, rows.subjects.by_episode.offset)
+        self.z_rows = replace(rows, subjects=subjects)
         self.likelihood = self.likelihood_of(self.z_rows)
         self.cells_per_row = self.likelihood.cells_per_unit
         self._own_fit: SmoothSolution | None = None
@@ -120,6 +121,10 @@ class SmoothProblem(Problem[SmoothSolution]):
     def search(self, backend: str) -> SmoothSolution:
         """The fit with the rows' own weights."""
         return self.solve_from(self.point_of(self.start), None, backend)
+
+    def has_maximum(self, weights: Tensor | None, backend: str) -> Tensor:
+        """[B]: whether the fit for each row of ``weights``, or for the rows' own, converges."""
+        return self.solve(weights, None, backend).converged
 
     def objective(self, weights: Tensor | None, backend: str) -> SmoothObjective:
         """For ``weights`` [B, n], or for the rows' own."""
