@@ -216,15 +216,21 @@ def test_conditional_after_is_a_ratio_of_survival(kind):
         fitted.predict_survival_function(df[:2], conditional_after=[1, 2, 3])
 
 
-def test_limits_with_entry_are_thomas_and_grunkemeiers():
+@pytest.mark.parametrize("since", [None, 2.5])
+def test_limits_with_entry_are_thomas_and_grunkemeiers(since):
     """With exact times, the likelihood-ratio limits add one number to every risk set."""
     rng = np.random.default_rng(0)
     entry = 1.0 + rng.integers(0, 3, 80)
     time = entry + rng.integers(1, 6, 80)
     df = pd.DataFrame({"left": time, "right": time, "entry": entry})
     fitted = fit(torchic.SemiParametricFitter(), df, entry_col="entry")
-    at_risk = np.array([((entry < t) & (time >= t)).sum() for t in (2, 3, 4)])
-    events = np.array([(time == t).sum() for t in (2, 3, 4)])
+    start = since or 0
+    passed = [t for t in (2, 3, 4) if t > start]
+    at_risk = np.array([((entry < t) & (time >= t)).sum() for t in passed])
+    events = np.array([(time == t).sum() for t in passed])
+    limits = fitted.predict_survival_interval(
+        df[:1], [0.5 - start, 4 - start], conditional_after=since
+    )
 
     def excess(extra):
         alive = at_risk - events
@@ -232,9 +238,7 @@ def test_limits_with_entry_are_thomas_and_grunkemeiers():
         return 2 * half.sum() - chi2.isf(0.05, 1)
 
     extras = brentq(excess, 1e-9 - (at_risk - events).min(), 0), brentq(excess, 0, 1e4)
-    for limit, extra in zip(
-        fitted.predict_survival_interval(df[:1], [0.5, 4]), extras, strict=True
-    ):
+    for limit, extra in zip(limits, extras, strict=True):
         assert_allclose(limit[0], [1, np.prod(1 - events / (at_risk + extra))], rtol=1e-3)
 
 

@@ -6,6 +6,7 @@ import pandas as pd
 
 from torchic.fitters.regression import Regression
 from torchic.frames import estimates
+from torchic.frames.conditional_limits import conditional_limits
 from torchic.frames.schema import Schema
 from torchic.models import SemiParametric
 
@@ -31,6 +32,18 @@ class SemiParametricFitter(Regression):
 
     def options(self) -> dict[str, Any]:
         return {"link": self.link, "closed": self.closed, "alpha": self.alpha}
+
+    def predict_survival_interval(
+        self, df: Any, times: Any = None, *, conditional_after: float | None = None
+    ) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """Pointwise lower and upper confidence limits, each times by subjects.
+
+        They are the likelihood ratio's, or the bootstrap's if the fit is robust or bootstrapped.
+        ``conditional_after`` is one time that all the subjects have survived; times count from it.
+        """
+        if conditional_after is None:
+            return super().predict_survival_interval(df, times)
+        return conditional_limits(self.record_, df, times, conditional_after)
 
     def bias_corrected_summary(self, seed: int | None = None) -> pd.DataFrame:
         """Each ``coef`` with its small-sample ``bias``, the ``corrected`` value, and its limits.

@@ -23,21 +23,29 @@ def survival_limits(fit: Fit, subjects: Subjects, times: Tensor) -> tuple[Tensor
     """The lower and upper limits [n, T] of S at ``times`` [T]."""
     if isinstance(fit.model, SmoothModel):
         return delta.survival_limits(fit.model, fit.covariance, subjects, times[None], fit.z)
-    replicates = None
+    return step_curve_limits(fit, subjects, times, step_replicates(fit))
+
+
+def step_replicates(fit: Fit) -> Iterable[BatchFit] | None:
+    """None for a fit whose limits are the likelihood ratio's."""
     if fit.bootstrap is not None:  # its curves are not stored; its seed draws them again
-        replicates = prepared_bootstrap(fit, fit.bootstrap.plan).run()
-    elif fit.robust or not fit.model.maximises_likelihood:
-        replicates = prepared_bootstrap(fit, DEFAULT_PLAN).run()
-    return step_curve_limits(fit, subjects, times, replicates)
+        return prepared_bootstrap(fit, fit.bootstrap.plan).run()
+    if fit.robust or not fit.model.maximises_likelihood:
+        return prepared_bootstrap(fit, DEFAULT_PLAN).run()
+    return None
 
 
 def step_curve_limits(
-    fit: Fit, subjects: Subjects, times: Tensor, fits: Iterable[BatchFit] | None
+    fit: Fit,
+    subjects: Subjects,
+    times: Tensor,
+    fits: Iterable[BatchFit] | None,
+    since: float | None = None,
 ) -> tuple[Tensor, Tensor]:
     """From a bootstrap's ``fits``, or without any by the likelihood ratio."""
     assert isinstance(fit.model, StepModel)
     replicates = None if fits is None else Replicates(fits, fit.robust)
-    return step_limits(fit.model, fit.rows, subjects, times, fit.z, replicates)
+    return step_limits(fit.model, fit.rows, subjects, times, fit.z, replicates, since)
 
 
 def percentile_limits(fit: Fit, subjects: Subjects, p: float) -> tuple[Tensor, Tensor]:

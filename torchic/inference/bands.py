@@ -10,12 +10,14 @@ effect benchmarks/band_coverage.py measures:
 
 import math
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from torchic.distributions.step_paths import StepPathCurves
 from torchic.distributions.steps import Steps
+from torchic.inference.probes import for_each
 from torchic.kernels.links import LINKS, Link
 from torchic.models import BatchFit, StepBatchFit
 from torchic.models.semiparametric import StepModel
@@ -26,15 +28,21 @@ CELLS_AT_ONCE = 2_000_000
 
 
 def bootstrap_band(
-    model: StepModel, replicates: Iterable[BatchFit], subjects: Subjects, times: Tensor, z: float
+    model: StepModel,
+    replicates: Iterable[BatchFit],
+    subjects: Subjects,
+    times: Tensor,
+    z: float,
+    since: float | None = None,
 ) -> tuple[Tensor, Tensor]:
-    """The lower and upper limits [n, T] at ``times`` [1, T]. Only running sums are kept."""
-    _, log_survival = model.curves(subjects).log_tails(times)
+    """The lower and upper limits [n, T] at ``times`` [1, T], given survival to any
+    ``since``. Only running sums are kept."""
+    _, log_survival = model.curves_from(subjects, for_each(subjects, since)).log_tails(times)
     estimate = log_survival.exp().sqrt().asin()
     count, sums, squares = estimate.new_zeros(3, 2, *estimate.shape)
     for fits in replicates:
         assert isinstance(fits, StepBatchFit)
-        for angles in _angles(LINKS[model.link], fits, subjects, times):
+        for angles in _angles(LINKS[model.link], fits, subjects, times, since):
             deviation = angles - estimate
             count += ~deviation.isnan()
             sums += deviation.nan_to_num_()
@@ -46,7 +54,9 @@ def bootstrap_band(
     return lower.sin().square(), upper.sin().square()
 
 
-def _angles(link: Link, fits: StepBatchFit, subjects: Subjects, times: Tensor) -> Iterator[Tensor]:
+def _angles(
+    link: Link, fits: StepBatchFit, subjects: Subjects, times: Tensor, since: float | None
+) -> Iterator[Tensor]:
     """arcsin(sqrt(S)) [2, n, T] for each fit that converged, as each of the two limits sees it.
 
     NaN in a stratum that the fit has lost, as a resample of clusters can.
@@ -59,17 +69,33 @@ def _angles(link: Link, fits: StepBatchFit, subjects: Subjects, times: Tensor) -
     first = fits.bounds[strata]
     is_lost = fits.levels[:, first].isnan()[:, None]
 
+    survived = _survived(grid, strata, for_each(subjects, since))
+
     at_once = 1 + CELLS_AT_ONCE // (1 + 2 * len(subjects) * times.shape[1])
     for batch in fits.converged.nonzero()[:, 0].split(at_once):
-        if subjects.paths is None:
+        if subjects.paths is None and since is None:
             eta = _linear_predictors(fits, batch, subjects)
             levels = fits.levels[batch][:, (passed - 1).clamp(min=0)]
             levels = levels.where(passed > first, -math.inf) + link.sign * eta[:, None, :, None]
         else:
-            curves = [path_curves(fits, b, link, subjects) for b in batch.tolist()]
-            levels = torch.stack([torch.stack([*map(one.level, passed)]) for one in curves])
+            by_fit = [
+                path_curves(fits, b, link, subjects, start).level(index)
+                for b in batch.tolist()
+                for start, index in zip(survived, passed, strict=True)
+            ]
+            levels = torch.stack(by_fit).unflatten(0, (-1, 2))
         log_survival = link.log_survival(levels)
         yield from (log_survival / 2).exp().asin().masked_fill(is_lost[batch], math.nan)
+
+
+def _survived(grid: Steps, strata: Tensor, since: Tensor | None) -> list[Tensor | None]:
+    """``since`` [n] for each of the two limits. Of a mass that may lie on either side of it, the
+    lower limit takes it to be still to come, and the upper one to be over."""
+    if since is None:
+        return [None, None]
+    ended = grid.count(grid.upper, since[:, None], strata, True)
+    around = ended.minimum(grid.bounds[strata + 1] - 1)[:, 0]
+    return [since, grid.upper[around].where(grid.lower[around] < since, since).maximum(since)]
 
 
 def _linear_predictors(fits: BatchFit, batch: Tensor, subjects: Subjects) -> Tensor:
@@ -78,11 +104,14 @@ def _linear_predictors(fits: BatchFit, batch: Tensor, subjects: Subjects) -> Ten
     return eta if subjects.offset is None else eta + subjects.offset
 
 
-def path_curves(fits: BatchFit, b: int, link: Link, subjects: Subjects) -> StepPathCurves:
-    """Of subjects with paths, under fit ``b`` of a batch."""
-    assert isinstance(fits, EntryBatchFit) and subjects.paths is not None
-    steps = Steps(
-        fits.lower, fits.upper, fits.bounds, fits.levels[b], fits.resumed[b], fits.infinite[b]
-    )
+def path_curves(
+    fits: StepBatchFit, b: int, link: Link, subjects: Subjects, since: Tensor | None
+) -> StepPathCurves:
+    """Under fit ``b`` of a batch: of subjects with paths, or who have survived ``since`` [n]."""
+    steps = Steps(fits.lower, fits.upper, fits.bounds, fits.levels[b])
+    if isinstance(fits, EntryBatchFit):
+        steps = replace(steps, resumed=fits.resumed[b], infinite=fits.infinite[b])
+    paths = subjects.paths if since is None else subjects.as_paths(since)
+    assert paths is not None
     eta = _linear_predictors(fits, torch.tensor([b]), subjects.by_episode)[0]
-    return StepPathCurves(steps, link, "right", subjects.paths, eta, subjects.strata)
+    return StepPathCurves(steps, link, "right", paths, eta, subjects.strata, since=since)

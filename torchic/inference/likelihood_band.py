@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
+from torchic.inference.probes import for_each, with_entry
 from torchic.inference.tilting import Targets, TiltedFits, Tilts
 from torchic.kernels.links import LINKS
 from torchic.kernels.turnbull import CLOSED
@@ -54,16 +55,26 @@ class Curve:
 
 @torch.no_grad()
 def likelihood_band(
-    model: StepModel, rows: Rows, subjects: Subjects, times: Tensor, cutoff: float
+    model: StepModel,
+    rows: Rows,
+    subjects: Subjects,
+    times: Tensor,
+    cutoff: float,
+    since: float | None = None,
 ) -> tuple[Tensor, Tensor]:
     """The lower and upper limits [n, T] of S(t), for ``model`` as fitted to ``rows``.
 
-    ``times`` [T] are finite, distinct and in order. ``cutoff`` is the deviance at a limit.
+    ``times`` [T] are finite, distinct and in order. ``cutoff`` is the deviance at a limit. With
+    ``since``, S is that of subjects who have survived it.
     """
-    rows = _right_closed(rows, model.closed)
+    rows = _right_closed(rows if since is None else with_entry(rows), model.closed)
+    if subjects.paths is None and since is None:
+        anchors = _anchors(rows, subjects, len(times))
+    else:  # no subject can stand for another
+        anchors = list(zip(subjects.split(1), torch.arange(len(subjects))[:, None], strict=True))
     curves = [
-        Curve(anchor, members, _sides(model, rows, anchor, times))
-        for anchor, members in _anchors(rows, subjects, len(times))
+        Curve(anchor, members, _sides(model, rows, anchor, times, since))
+        for anchor, members in anchors
     ]
     searches = sum(len(side.solved) for curve in curves for side in curve.sides)
     tolerance = TIGHT if searches <= 2 * FEW else LOOSE
@@ -72,7 +83,8 @@ def likelihood_band(
     starts = range(0, len(curves), at_once)
     for start in tqdm(starts, desc="Limits", delay=2, leave=False):
         batch = curves[start : start + at_once]
-        fits = TiltedFits(rows, model.n_strata, model.link, _targets(batch, times))
+        targets = replace(_targets(batch, times), since=since)
+        fits = TiltedFits(rows, model.n_strata, model.link, targets)
         tilts = fits.search(cutoff, tolerance)
         done = 0
         for curve in batch:
@@ -98,8 +110,6 @@ def _right_closed(rows: Rows, closed: str) -> Rows:
 
 def _anchors(rows: Rows, subjects: Subjects, n_times: int) -> list[tuple[Subjects, Tensor]]:
     """The subjects to search for, each with the places of those that it stands for."""
-    if subjects.paths is not None:  # no one stands for a path
-        return list(zip(subjects.split(1), torch.arange(len(subjects))[:, None], strict=True))
     strata = subjects.stratum_codes
     offset = torch.zeros_like(strata) if subjects.offset is None else subjects.offset
     kinds = torch.column_stack([subjects.x, strata, offset]).unique(dim=0, return_inverse=True)[1]
@@ -122,7 +132,9 @@ def _stratum_mean(rows: Rows, member: Subjects) -> Subjects:
     return Subjects((shares * rows.subjects.x).sum(0, keepdim=True), mean_offset, member.strata)
 
 
-def _sides(model: StepModel, rows: Rows, anchor: Subjects, times: Tensor) -> tuple[Side, Side]:
+def _sides(
+    model: StepModel, rows: Rows, anchor: Subjects, times: Tensor, since: float | None
+) -> tuple[Side, Side]:
     """The lower limit changes only where a row starts, and the upper one where a row ends.
 
     With entry or episodes, either can change at any bound or entry.
@@ -131,15 +143,19 @@ def _sides(model: StepModel, rows: Rows, anchor: Subjects, times: Tensor) -> tup
     before_exact = rows.left.nextafter(rows.left.new_tensor(-math.inf))
     starts = rows.left.where(rows.left < rows.right, before_exact)[own]
     ends = rows.right[own]
-    if rows.entry is not None and needs_episodes(rows):
-        starts = ends = torch.cat([starts, ends, rows.entry[own]])
+    survived = for_each(anchor, since)
+    if rows.entry is not None and (needs_episodes(rows) or since is not None):
+        added = [] if survived is None else [survived]
+        starts = ends = torch.cat([starts, ends, rows.entry[own], *added])
     started = _count_below(starts, times, inclusive=False)
     ended = _count_below(ends, times, inclusive=True)
 
     link = LINKS[model.link]
-    latest = link.level(*model.curves(anchor).log_tails(times[None]))[0]
+    latest = link.level(*model.curves_from(anchor, survived).log_tails(times[None]))[0]
     just_before = times.nextafter(times.new_tensor(-math.inf))
-    earliest = link.level(*model.curves(anchor, "lower").log_tails(just_before[None]))[0]
+    earliest = link.level(
+        *model.curves_from(anchor, survived, "lower").log_tails(just_before[None])
+    )[0]
     return _side(True, started, earliest.maximum(latest)), _side(False, ended, latest)
 
 

@@ -11,6 +11,20 @@ from torchic.solvers.episodes.problem import needs_episodes
 from torchic.solvers.episodes.timeline import cut_time
 
 
+def with_entry(rows: Rows) -> Rows:
+    """Without one of their own, the rows enter before any of their times."""
+    if rows.entry is None:
+        ends = torch.cat([rows.left, rows.right])
+        earliest = float(ends[ends.isfinite()].min())
+        rows = replace(rows, entry=torch.full_like(rows.left, earliest - max(1, abs(earliest))))
+    return rows.after_entry()
+
+
+def for_each(subjects: Subjects, since: float | None) -> Tensor | None:
+    """[n]: a time that all the subjects are taken to have survived, if there is one."""
+    return None if since is None else subjects.x.new_full([len(subjects)], since)
+
+
 def curve_origins(rows: Rows, link: str, strata: Tensor) -> Tensor:
     """[K]: the time that the fitted curves of subjects in these ``strata`` take as survived.
 
@@ -36,7 +50,7 @@ def with_probes(
     left = time.where(is_after & ~fails, origin)
     right = time.where(is_after & fails, math.inf)
     entry = None
-    if rows.entry is not None and needs_episodes(rows):
+    if rows.entry is not None and origin.isfinite().all():
         entry = torch.cat([rows.entry, origin])
     if rows.subjects.paths is not None:
         paths = subjects.as_paths(origin)

@@ -14,6 +14,7 @@ from torch.nn.functional import one_hot, pad
 
 from torchic.errors import DataError
 from torchic.follow_up import cut_episodes, last_finite_bounds
+from torchic.inference.probes import with_entry
 from torchic.inference.sandwich import sandwich
 from torchic.inference.wald import wald_statistic
 from torchic.kernels.links import HAZARDS
@@ -46,7 +47,7 @@ class StepHazards:
     """The proportional hazards fit with a step baseline, in a form that can read time."""
 
     def __init__(self, rows: Rows, n_strata: int, closed: str, robust: bool) -> None:
-        self.rows = _with_entry(rows)
+        self.rows = with_entry(rows)
         self.n_strata = n_strata
         self.closed = closed
         self.robust = robust
@@ -143,15 +144,6 @@ class PeriodEffects(NamedTuple):
 
     coef: Tensor
     error: Tensor
-
-
-def _with_entry(rows: Rows) -> Rows:
-    """Without one of their own, the rows enter before any of their times."""
-    if rows.entry is None:
-        ends = torch.cat([rows.left, rows.right])
-        earliest = float(ends[ends.isfinite()].min())
-        rows = replace(rows, entry=torch.full_like(rows.left, earliest - max(1, abs(earliest))))
-    return rows.after_entry()
 
 
 def _with_effect_by_period(rows: Rows, j: int, cuts: Tensor) -> tuple[Rows, Tensor]:

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchic import limits
 from torchic.inference.bands import bootstrap_band
 from torchic.inference.likelihood_band import likelihood_band
+from torchic.inference.probes import for_each
 from torchic.kernels.segments import segment_sum
 from torchic.models import BatchFit, SemiParametric
 from torchic.models.semiparametric import StepModel
@@ -34,21 +35,25 @@ def step_limits(
     times: Tensor,
     z: float,
     replicates: Replicates | None = None,
+    since: float | None = None,
 ) -> tuple[Tensor, Tensor]:
     """The lower and upper limits [n, T] of S(t). They hold the estimate, and never rise with time.
 
     ``times`` [T] may be in any order. Without ``replicates`` they are likelihood-ratio limits.
+    With ``since``, S is that of subjects who have survived it.
     """
     times, place = times.unique(return_inverse=True)
-    estimate = model.curves(subjects).log_tails(times[None])[1].exp()
-    before_any_event = (times <= rows.origin) & (estimate == 1).all(0)
+    curves = model.curves_from(subjects, for_each(subjects, since))
+    estimate = curves.log_tails(times[None])[1].exp()
+    origin = rows.origin if since is None else since
+    before_any_event = (times <= origin) & (estimate == 1).all(0)
     uncertain = ~before_any_event & (times < math.inf)
     lower, upper = estimate.clone(), estimate.clone()
     if replicates is not None:
-        band = _from_replicates(model, rows, subjects, times[uncertain], z, replicates)
+        band = _from_replicates(model, rows, subjects, times[uncertain], z, replicates, since)
         lower[:, uncertain], upper[:, uncertain] = band
     elif len(subjects) and uncertain.any():
-        band = likelihood_band(model, rows, subjects, times[uncertain], z**2)
+        band = likelihood_band(model, rows, subjects, times[uncertain], z**2, since)
         lower[:, uncertain], upper[:, uncertain] = band
     lower = lower.minimum(estimate).cummin(1).values
     upper = upper.maximum(estimate).flip(1).cummax(1).values.flip(1)
@@ -89,16 +94,16 @@ def _from_replicates(
     times: Tensor,
     z: float,
     replicates: Replicates,
+    since: float | None,
 ) -> tuple[Tensor, Tensor]:
     """Before the first mass and after the last, replicates have little or no spread, so the open
     limit is the likelihood ratio's."""
-    lower, upper = bootstrap_band(model, replicates.fits, subjects, times[None], z)
-    steps, strata = model.baseline(), subjects.stratum_codes[:, None]
-    first = steps.bounds[strata]
+    lower, upper = bootstrap_band(model, replicates.fits, subjects, times[None], z, since)
+    curves = model.curves_from(subjects, for_each(subjects, since))
+    steps = curves.steps
+    first = curves.reaching(times.new_full([1, 1], -torch.finfo(times.dtype).max))
     before = (times <= steps.lower[first]) & (times < steps.upper[first])
-    after = (
-        steps.level_below(steps.count(steps.upper, times[None], strata, True), strata) == math.inf
-    )
+    after = curves.level(steps.count(steps.upper, times[None], curves.strata, True)) == math.inf
     edge = (before | after).any(0)
     if edge.any():
         if replicates.sampling_weights:
@@ -106,7 +111,7 @@ def _from_replicates(
         if not model.maximises_likelihood:
             model = SemiParametric(model.n_features)
             model.fit_rows(rows)
-        edge_lower, edge_upper = likelihood_band(model, rows, subjects, times[edge], z**2)
+        edge_lower, edge_upper = likelihood_band(model, rows, subjects, times[edge], z**2, since)
         lower[:, edge] = edge_lower.where(before[:, edge], lower[:, edge])
         upper[:, edge] = edge_upper.where(after[:, edge], upper[:, edge])
     return lower, upper

@@ -18,7 +18,7 @@ from torch import Tensor
 
 from torchic.distributions.steps import Steps
 from torchic.inference.bands import path_curves
-from torchic.inference.probes import curve_origins, with_probes
+from torchic.inference.probes import curve_origins, for_each, with_probes
 from torchic.kernels.links import LINKS, log1mexp
 from torchic.models import BatchFit, SemiParametric, StepBatchFit
 from torchic.rows import Rows, Subjects
@@ -31,11 +31,15 @@ CELLS_AT_ONCE = 4_000_000  # of a batch's weights
 
 @dataclass(frozen=True)
 class Targets:
-    """K limits to find: the lower limit of S(time) where ``is_lower``, else the upper one."""
+    """K limits to find: the lower limit of S(time) where ``is_lower``, else the upper one.
+
+    With ``since``, S is that of a subject who has survived it.
+    """
 
     subjects: Subjects
     time: Tensor
     is_lower: Tensor
+    since: float | None = None
 
 
 @dataclass(frozen=True)
@@ -58,6 +62,8 @@ class TiltedFits:
         self.total_weight = float(rows.frequencies.sum())
         model = SemiParametric(rows.subjects.x.shape[1], link, "right", n_strata)
         origin = curve_origins(rows, link, targets.subjects.stratum_codes)
+        if targets.since is not None:
+            origin = origin.clamp(min=targets.since)
         self.is_certain = targets.time <= origin  # S is 1 there by definition
         probed = with_probes(
             rows, n_strata, targets.subjects, origin, targets.time, targets.is_lower
@@ -125,12 +131,16 @@ class TiltedFits:
 
     def _levels(self, fits: StepBatchFit, subjects: Subjects, passed: Tensor) -> Tensor:
         """[k]: each subject's own, once ``passed`` [k] of the intervals lie behind it."""
-        if subjects.paths is not None:
-            if len(fits.levels) == 1:
-                return path_curves(fits, 0, self.link, subjects).level(passed[:, None])[:, 0]
-            own = [path_curves(fits, b, self.link, one) for b, one in enumerate(subjects.split(1))]
-            pairs = zip(own, passed.view(-1, 1, 1), strict=True)
-            return torch.cat([curves.level(index)[0] for curves, index in pairs])
+        since = self.targets.since
+        if subjects.paths is not None or since is not None:
+            size = len(subjects) // len(fits.levels)  # of each fit's share
+            levels_by_fit = []
+            for b, (own, index) in enumerate(
+                zip(subjects.split(size), passed.split(size), strict=True)
+            ):
+                curves = path_curves(fits, b, self.link, own, for_each(own, since))
+                levels_by_fit.append(curves.level(index[:, None])[:, 0])
+            return torch.cat(levels_by_fit)
         levels = fits.levels.expand(len(subjects), -1)
         level = levels.gather(1, (passed[:, None] - 1).clamp(min=0))[:, 0]
         level = level.where(passed > fits.bounds[subjects.stratum_codes], -math.inf)
