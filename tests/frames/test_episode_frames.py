@@ -17,7 +17,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 from scipy.optimize import brentq
 from scipy.stats import chi2
-from support import INF, fit, mixed
+from support import INF, ROOT, fit, mixed
 
 import torchic
 from torchic import DataError, Episodes, intervals, plots, statistics
@@ -300,6 +300,14 @@ def test_a_fit_to_episodes_is_saved_whole(tmp_path):
     assert_frame_equal(loaded.predict_survival_function(df), fitted.predict_survival_function(df))
     assert_frame_equal(*(one.compute_residuals(None, "deviance") for one in (loaded, fitted)))
     assert_frame_equal(*(one.bootstrap(20, seed=0).summary for one in (loaded, fitted)))
+
+
+def test_a_stored_file_of_format_2_opens():
+    df = cohort(30, seed=5)
+    stored = torchic.load(ROOT / "tests" / "format_2" / "episodes.torchic")
+    fresh = fit_episodes(df, formula="x1 + scale(x2)")
+    assert_frame_equal(stored.predict_survival_function(df), fresh.predict_survival_function(df))
+    assert_frame_equal(*(one.compute_residuals(None, "deviance") for one in (stored, fresh)))
 
 
 def test_plots_have_a_curve_or_a_point_for_each_subject():
