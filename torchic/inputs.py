@@ -13,6 +13,7 @@ from torchic.follow_up import Arranged, arrange, last_finite_bounds, read_episod
 from torchic.paths import Paths
 from torchic.rows import Names, Rows, Subjects
 from torchic.tensors import as_tensor, as_vector, exact_type, has_values, working_type
+from torchic.windows import since_origins
 
 _PLAIN_NAMES = Names()  # a default that torch.compile can follow, unlike a factory
 
@@ -31,16 +32,18 @@ class Inputs:
     offset: Any = None
     strata: Any = None
     entry: Any = None
-    cluster: Tensor | None = None  # codes from 0
+    cluster: Any = None  # integer codes
     names: Names = _PLAIN_NAMES
     episodes: Any = None
     truncation: Any = None  # missing for no limit
+    origins: Any = None  # the two ends of the window in which the clock starts
 
     @property
     def times(self) -> tuple[Any, ...]:
         """All that holds times, of which some may be None."""
         episode_times = self.episodes[1:] if isinstance(self.episodes, tuple) else ()
-        return self.left, self.right, self.entry, self.truncation, *episode_times
+        origins = self.origins if isinstance(self.origins, tuple | list) else ()
+        return self.left, self.right, self.entry, self.truncation, *episode_times, *origins
 
 
 def check_finite(values: Tensor, name: object, names: Names) -> None:
@@ -176,6 +179,14 @@ def _strata(
     return codes.to(device) if n_strata > 1 else None
 
 
+def _clusters(given: Any, n: int, device: torch.device, names: Names) -> Tensor:
+    values = as_vector(given, "cluster", n)
+    codes = values.long()
+    if values.is_floating_point() and has_values(values):
+        names.refuse(codes != values, "'cluster' is not an integer", "Number the clusters.")
+    return codes.to(device)
+
+
 def make_rows(
     given: Inputs, *, n_features: int = 0, n_strata: int = 1, dtype: torch.dtype | None = None
 ) -> Rows:
@@ -230,4 +241,10 @@ def make_rows(
     )
     if subjects.paths is not None:
         entry = subjects.paths.start[subjects.paths.first]
-    return Rows(left, right, subjects, weights, entry, names, precision, given.cluster, truncation)
+    cluster = None if given.cluster is None else _clusters(given.cluster, n, device, names)
+    rows = Rows(left, right, subjects, weights, entry, names, precision, cluster, truncation)
+    if given.origins is None:
+        return rows
+    if not isinstance(given.origins, tuple | list) or len(given.origins) != 2:
+        raise DataError("'origin' must be a pair: the windows' starts, and their ends.")
+    return since_origins(rows, *map(column, given.origins, names.origins))

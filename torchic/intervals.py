@@ -6,13 +6,14 @@ import numpy as np
 import pandas as pd
 
 from torchic.errors import DataError, check_choice
-from torchic.frames import columns, padding, text, visits
+from torchic.frames import calendar, columns, padding, text, visits
 from torchic.frames.columns import duration_bounds
 from torchic.frames.containers import as_frame, as_series
 from torchic.rows import Names
 
 __all__ = [
     "episodes_from_visits",
+    "from_calendar",
     "from_current_status",
     "from_dates",
     "from_durations",
@@ -215,10 +216,13 @@ def from_dates(
         raise DataError(
             "The dates differ in length; 'origin' may be one date, or one for each row."
         )
-    if len({dates.dt.tz is None for dates in (lower, upper, start) if dates.notna().any()}) > 1:
-        raise DataError("Some dates have a time zone and some have none; localise them all.")
-    left = (_instants(lower) - _instants(start)) / np.timedelta64(1, "D") / _DAYS[unit]
-    right = (_instants(upper) - _instants(start)) / np.timedelta64(1, "D") / _DAYS[unit]
+    calendar.check_zones([lower, upper, start])
+    left = (
+        (calendar.instants(lower) - calendar.instants(start)) / np.timedelta64(1, "D") / _DAYS[unit]
+    )
+    right = (
+        (calendar.instants(upper) - calendar.instants(start)) / np.timedelta64(1, "D") / _DAYS[unit]
+    )
 
     names = Names(index=lower.index)
     mend = "Correct or drop those rows."
@@ -231,6 +235,35 @@ def from_dates(
     return _frame(left, right, lower.index)
 
 
-def _instants(dates: pd.Series) -> np.ndarray:
-    """In UTC and in microseconds, since a late date would wrap around in nanoseconds."""
-    return pd.to_datetime(dates, utc=True).dt.tz_localize(None).to_numpy("datetime64[us]")
+def from_calendar(
+    origin_from: Any,
+    origin_to: Any,
+    event_from: Any,
+    event_to: Any,
+    *,
+    truncation: Any = None,
+    unit: str = "days",
+    date_format: str = "ISO8601",
+) -> pd.DataFrame:
+    """The bounds of a fit with ``origin_cols``, from the first and the last date on which the
+    origin, and the event, can have been. They count from the earliest ``origin_from``.
+
+    A date stands for its whole day, and a time of day other than midnight for itself. A missing
+    date of the event is censored. ``truncation`` is the last date on which an event could be
+    seen: one, or one for each row. ``unit`` and ``date_format`` are as in ``from_dates``.
+
+    >>> from_calendar(["2024-03-01"], ["2024-03-02"], ["2024-03-06"], ["2024-03-06"])
+       origin_from  origin_to  left  right
+    0          0.0        2.0   5.0    6.0
+    """
+    check_choice("unit", unit, _DAYS)
+    given = {
+        "origin_from": origin_from,
+        "origin_to": origin_to,
+        "event_from": event_from,
+        "event_to": event_to,
+        "truncation": truncation,
+    }
+    filled = zip(given, padding.loose_without_empty_rows(**given), strict=True)
+    dates = {name: _dates(one, name, date_format) for name, one in filled if one is not None}
+    return calendar.bounds(dates) / _DAYS[unit]

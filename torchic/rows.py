@@ -29,6 +29,8 @@ class Names:
     offset: object = "offset"
     entry: object = "entry"
     truncation: object = "truncation"
+    origins: tuple[object, ...] = ("origin[0]", "origin[1]")
+    clusters: Any = None  # the label of each code
     columns: Sequence[str] | None = None
     strata: Sequence[object] | None = None
     index: Any = None
@@ -141,7 +143,7 @@ class Subjects:
 
 
 # The fields of ``Rows`` that hold an optional value for each row.
-ROW_COLUMNS = ("weights", "entry", "cluster", "truncation")
+ROW_COLUMNS = ("weights", "entry", "cluster", "truncation", "origins")
 
 
 @dataclass(frozen=True)
@@ -162,6 +164,7 @@ class Rows:
     cluster: Tensor | None = None
     truncation: Tensor | None = None  # a row is seen only if T is at most this, which may be inf
     on_real_line: bool = False  # if so, 0 is a time like any other
+    origins: Tensor | None = None  # [n, 2], where the clock's start is uncertain: see ``windows``
 
     def __len__(self) -> int:
         return self.left.shape[0]

@@ -13,17 +13,19 @@ import numpy as np
 import pandas as pd
 import torch
 
-from torchic.distributions import Lifetime, Weibull
+from torchic.distributions import Lifetime, LogNormal, Weibull
 from torchic.distributions.linked import linked
 from torchic.errors import check_choice, check_count
 
 __all__ = [
+    "clustered",
     "cohort",
     "current_status",
     "double_censoring",
     "gu",
     "heller",
     "odell",
+    "outbreak",
     "visit_grid",
     "visits",
 ]
@@ -32,7 +34,12 @@ COEF = (0.5, -0.5)
 
 
 def _regression(
-    rng: np.random.Generator, n: int, coef: Sequence[float], link: str, baseline: Lifetime | None
+    rng: np.random.Generator,
+    n: int,
+    coef: Sequence[float],
+    link: str,
+    baseline: Lifetime | None,
+    effect: np.ndarray | float = 0.0,
 ) -> tuple[np.ndarray, dict[str, Any]]:
     check_count("n", n, 1)
     check_choice("link", link, ("ph", "po", "aft"))
@@ -41,7 +48,7 @@ def _regression(
         rng.choice([-1.0, 1.0], n),
         *rng.standard_normal((max(len(coef) - 2, 0), n)),
     ]
-    eta = sum((b * column for b, column in zip(coef, x, strict=False)), np.zeros(n))
+    eta = sum((b * column for b, column in zip(coef, x, strict=False)), np.zeros(n) + effect)
     survival = torch.from_numpy(rng.uniform(size=n))
     family = (baseline or Weibull(2.0, 2.0)).to(torch.float64, survival.device)
     with torch.no_grad():
@@ -129,6 +136,62 @@ def double_censoring(
     for end in ("left", "right"):
         df[end] = df[end].mask(watched, df["time"])
     return df if keep_time else df.drop(columns="time")
+
+
+def clustered(
+    n_clusters: int,
+    size: int = 5,
+    *,
+    frailty: str = "gamma",
+    variance: float = 0.5,
+    coef: Sequence[float] = COEF,
+    link: str = "ph",
+    baseline: Lifetime | None = None,
+    seed: int | None = None,
+    keep_time: bool = False,
+) -> pd.DataFrame:
+    """Rows with four visits, in groups of ``size`` that share a frailty and a ``cluster``."""
+    check_choice("frailty", frailty, ("gamma", "normal"))
+    rng = np.random.default_rng(seed)
+    if frailty == "gamma" and variance > 0:
+        effect = np.log(rng.gamma(1 / variance, variance, n_clusters).clip(min=1e-300))
+    else:
+        effect = rng.normal(0, math.sqrt(variance), n_clusters)
+    cluster = np.arange(n_clusters).repeat(size)
+    time, x = _regression(rng, len(cluster), coef, link, baseline, effect[cluster])
+    ends = _bracket(time, rng.uniform(0, 2, (4, len(time))).cumsum(0))
+    return _frame(ends, x | {"cluster": cluster}, time, keep_time)
+
+
+def outbreak(
+    n: int,
+    *,
+    growth: float = 0.0,
+    days: float = math.inf,
+    max_window: int = 6,
+    baseline: Lifetime | None = None,
+    seed: int | None = None,
+    keep_time: bool = False,
+) -> pd.DataFrame:
+    """Incubation periods, by default log-normal with the median 5 and sigma 0.5.
+
+    Exposures of up to ``max_window`` whole days start on the days 0 to 29, in numbers that grow at
+    the rate ``growth``. The infection is uniform within one, and the onset is known to its day.
+    Only onsets by ``days``, the column ``limit``, are seen.
+    """
+    rng = np.random.default_rng(seed)
+    shares = np.exp(growth * np.arange(30))
+    parts: list[pd.DataFrame] = []
+    while sum(map(len, parts)) < n or not parts:
+        opens = rng.choice(30, n, p=shares / shares.sum()).astype(float)
+        closes = opens + rng.integers(1, max_window + 1, n)
+        time, _ = _regression(rng, n, (), "aft", baseline or LogNormal(math.log(5), 0.5))
+        day = np.floor(rng.uniform(opens, closes) + time)
+        windows = {"origin_from": opens, "origin_to": closes, "limit": days}
+        parts.append(_frame([day, day + 1], windows, time, keep_time)[day + 1 <= days])
+        if len(parts) > 1000:
+            raise ValueError(f"Hardly any onset is by days={days!r}; give a later day.")
+    return pd.concat(parts, ignore_index=True).head(n)
 
 
 def cohort(

@@ -22,6 +22,7 @@ from torchic.inference.bootstrap import fix_seed
 from torchic.inference.cautions import LEAST_COVERAGE
 from torchic.inference.ranks import SCORES, RankTest
 from torchic.inference.wald import wald_statistic
+from torchic.solvers.solution import TIE
 
 __all__ = ["likelihood_ratio_test", "logrank_test", "proportional_hazard_test", "wald_test"]
 
@@ -85,7 +86,7 @@ def logrank_test(
 
 def _n_units(fit: Fit) -> int | None:
     """How many clusters, rows or replicates the covariance is the spread of, if it is one."""
-    counts = [fit.n_clusters]
+    counts = [fit.n_clusters] if fit.robust or fit.bootstrap is not None else []
     if fit.robust and fit.kept_rows is not None:
         counts.append(len(fit.kept_rows))
     if fit.bootstrap is not None and fit.bootstrap.draws is not None:
@@ -171,7 +172,11 @@ def proportional_hazard_test(fit: Any, time_transform: str = "rank") -> pd.DataF
 
 @isolated
 def likelihood_ratio_test(reduced: Any, full: Any) -> StatisticalResult:
-    """Twice the log-likelihood that a larger fit to the same rows gains, against chi-squared."""
+    """Twice the log-likelihood that a larger fit to the same rows gains, against chi-squared.
+
+    A frailty's variance of 0 is on a boundary. To test it, the law is the even mixture of the
+    chi-squared laws with and without its degree of freedom (Self and Liang 1987).
+    """
     small = _maximum_likelihood_record(reduced)
     large = _maximum_likelihood_record(full)
     freedom = len(large.covariance) - len(small.covariance)
@@ -184,8 +189,19 @@ def likelihood_ratio_test(reduced: Any, full: Any) -> StatisticalResult:
     warn_of_cautions(large)
     statistic = max(0.0, 2 * gain)
     p_value = float(chi2.sf(statistic, freedom))
-    details = {"null_distribution": "chi squared", "degrees_of_freedom": freedom}
+    null = "chi squared"
+    if _frees_a_variance(small, large):
+        null = f"half chi squared({freedom - 1}), half chi squared({freedom})"
+        is_nil = freedom == 1 and gain < TIE
+        without = float(chi2.sf(statistic, freedom - 1)) if freedom > 1 else 0.0
+        p_value = 1.0 if is_nil else (p_value + without) / 2
+    details = {"null_distribution": null, "degrees_of_freedom": freedom}
     return StatisticalResult(p_value, statistic, test_name="likelihood_ratio_test", **details)
+
+
+def _frees_a_variance(small: Fit, large: Fit) -> bool:
+    """Nested fits; a frailty whose variance is fixed is not nested over one without."""
+    return large.model.has_frailty and not small.model.has_frailty
 
 
 def _maximum_likelihood_record(fitter: Any) -> Fit:

@@ -45,4 +45,9 @@ def _at_midpoints(rows: Rows) -> Rows:
     mend = "With negative times, a left-censored row needs a lower end."
     rows.names.refuse(bounded & (rows.left == -math.inf), "The interval has no midpoint", mend)
     middle = ((rows.left + rows.right) / 2).where(bounded, rows.left)
+    if rows.origins is not None:  # which are taken at their midpoints too
+        width, left = rows.origins.unbind(1)
+        middle = middle.where(bounded, (left - width / 2).clamp(min=0))
+        limit = None if rows.truncation is None else (rows.truncation - width / 2).maximum(middle)
+        rows = replace(rows, origins=None, truncation=limit)
     return replace(rows, left=middle, right=middle.where(bounded, math.inf))

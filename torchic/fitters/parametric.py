@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from torchic.fitters.regression import Regression
-from torchic.frames import estimates, predictions
+from torchic.frames import estimates, frailty, predictions
 from torchic.frames.report import Report
 from torchic.frames.schema import Schema
 from torchic.models import Parametric
@@ -19,7 +19,8 @@ class ParametricFitter(Regression):
 
     After the coefficients, ``params_`` holds the mean subject's distribution, with logs for its
     positive parameters. ``knots`` is for "spline" and "piecewise_exponential": their number, or the
-    times. ``fixed`` gives baseline parameters that are known, by name.
+    times. ``fixed`` gives baseline parameters that are known, by name. ``frailty`` is "gamma" or
+    "normal": an effect that the rows with one ``cluster_col`` share.
 
     >>> from lifelines.datasets import load_diabetes
     >>> fit = ParametricFitter("loglogistic", "po")
@@ -37,12 +38,14 @@ class ParametricFitter(Regression):
         *,
         knots: Any = None,
         fixed: Any = None,
+        frailty: str | None = None,
     ) -> None:
         super().__init__(alpha)
         self.dist = dist
         self.link = link
         self.knots = knots
         self.fixed = fixed
+        self.frailty = frailty
         self._checked_options()  # refuses a wrong option now
 
     def options(self) -> dict[str, Any]:
@@ -54,13 +57,21 @@ class ParametricFitter(Regression):
         return {name: given.get(name, value) for name, value in super().get_params(deep).items()}
 
     def _checked_options(self) -> dict[str, Any]:
-        """``knots`` and ``fixed`` as plain data, where they are set. Only a fit knows of a cure."""
+        """The keyword arguments as plain data, where they are set. Only a fit knows of a cure."""
         n_cure = 0 if isinstance(self.fixed, Mapping) and "logit_cure" in self.fixed else None
         model = Parametric(
-            0, self.dist, self.link, knots=self.knots, fixed=self.fixed, n_cure=n_cure
+            0,
+            self.dist,
+            self.link,
+            knots=self.knots,
+            fixed=self.fixed,
+            n_cure=n_cure,
+            frailty=self.frailty,
         )
         return {
-            name: value for name, value in model.options().items() if name in ("knots", "fixed")
+            name: value
+            for name, value in model.options().items()
+            if name in ("knots", "fixed", "frailty")
         }
 
     def fit_interval_censoring(
@@ -83,13 +94,15 @@ class ParametricFitter(Regression):
         ancillary: str | None = None,
         cure: str | None = None,
         truncation_col: Any = None,
+        origin_cols: Any = None,
     ) -> Self:
         """As for any regression, and:
 
         ``ancillary`` is a formula whose predictor adds to log_shape or log_sigma, or to a spline's
         slope in log time. ``cure`` is one for the log odds of never having the event; "1" is a
         constant share. A row is seen only if its event is by the time in ``truncation_col``, where
-        a missing value is no limit.
+        a missing value is no limit. ``origin_cols`` names the two ends of a window in which the
+        clock starts; the bounds and the truncation are then on that window's calendar.
         """
         return self._fit(
             df,
@@ -109,6 +122,7 @@ class ParametricFitter(Regression):
             ancillary=ancillary,
             cure=cure,
             truncation_col=truncation_col,
+            origin_cols=origin_cols,
         )
 
     @property
@@ -118,6 +132,13 @@ class ParametricFitter(Regression):
         if not isinstance(family, Knotted):
             raise AttributeError(f"A {self.dist} baseline has no knots.")
         return np.array(family.knots)
+
+    @property
+    def frailties_(self) -> pd.Series:
+        """Each cluster's posterior mean: of the hazard's factor, or of what is added to eta."""
+        if not self.model_.has_frailty:
+            raise AttributeError("This fit has no frailty.")
+        return frailty.effects(self.record_)["frailty"]
 
     def predict_cure_probability(self, df: Any) -> pd.Series:
         """The share of such subjects that never has the event."""
@@ -165,9 +186,12 @@ class ParametricFitter(Regression):
             fixed=self.fixed,
             n_ancillary=widths.get("ancillary", 0),
             n_cure=widths.get("cure"),
+            frailty=self.frailty,
         )
 
     def _report(self, columns: Any) -> Report:
         report = Report.of(self.record_, f"{type(self).__name__}, {self.dist} baseline", columns)
         report.heading |= self.model_.form.in_words()
+        if self.model_.has_frailty:
+            report.heading |= frailty.in_words(self.record_)
         return report

@@ -105,7 +105,7 @@ class Regression(Fitter, RegressionCompat):
         schema, inputs = read_to_fit(df, roles, formulas)
         model = self._new_model(schema)
         rows = model.checked_rows(inputs).for_fit()
-        robust = bool(robust) or rows.cluster is not None
+        robust = bool(robust) or (rows.cluster is not None and not model.has_frailty)
         fit, solved = fitting.fitted(model, schema, rows, self.alpha, robust, show_progress)
         self._record = self._completed(fit, solved)
         if show_progress:

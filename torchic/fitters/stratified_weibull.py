@@ -50,7 +50,7 @@ class StratifiedWeibullFitter(ParametricFitter):
         return weibull_shapes.shape_tests(fit)
 
     def _take_formulas(self, keywords: dict[str, Any]) -> dict[str, str | None]:
-        for name in ("ancillary", "cure", "truncation_col", "id_col"):
+        for name in ("ancillary", "cure", "truncation_col", "origin_cols", "id_col"):
             if keywords.get(name) is not None:
                 raise DataError(
                     f"StratifiedWeibullFitter cannot honour {name}; use ParametricFitter."

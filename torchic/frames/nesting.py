@@ -73,6 +73,8 @@ def _families(small: Parametric, large: Parametric) -> str | None:
 def _pieces(small: Form, large: Form) -> str | None:
     if large.fixed and (small.family != large.family or large.fixed.items() - small.fixed.items()):
         return "the full model has a fixed value that the reduced one lacks"
+    if small.frailty not in (None, large.frailty):
+        return "the full model lacks the reduced one's frailty"
     if small.has_cure and not large.has_cure:
         return "only the reduced model has a cure"
     if large.has_cure and not small.has_cure:
@@ -103,6 +105,8 @@ def _rows_and_designs(reduced: Fit, full: Fit) -> str | None:
         return "they were fitted to different rows, or to rows in another order and index"
 
     small, large = reduced.model, full.model
+    if small.has_frailty and not _same_groups(rows.units, full.rows.units):
+        return "their frailties are shared within different clusters"
     has_steps = isinstance(large, StepModel)
     strata = full.rows.subjects.stratum_codes
     crossed = len((strata * small.n_strata + rows.subjects.stratum_codes).unique())
@@ -120,6 +124,11 @@ def _rows_and_designs(reduced: Fit, full: Fit) -> str | None:
     return None
 
 
+def _same_groups(first: Tensor, second: Tensor) -> bool:
+    n_pairs = torch.stack([first, second]).unique(dim=1).shape[1]
+    return n_pairs == len(first.unique()) == len(second.unique())
+
+
 def _aligned(rows: Rows, like: Rows) -> Rows | None:
     """``rows`` in the order of ``like``, if the two hold the same outcomes."""
     own, wanted = index_of(rows), index_of(like)
@@ -132,7 +141,8 @@ def _aligned(rows: Rows, like: Rows) -> Rows | None:
 def _outcomes(rows: Rows) -> Tensor:
     entry = torch.zeros_like(rows.left) if rows.entry is None else rows.entry
     limit = torch.full_like(entry, torch.inf) if rows.truncation is None else rows.truncation
-    return torch.stack([rows.left, rows.right, rows.frequencies, entry, limit])
+    origins = torch.stack([0 * entry, rows.left]) if rows.origins is None else rows.origins.T
+    return torch.stack([rows.left, rows.right, rows.frequencies, entry, limit, *origins])
 
 
 def _on_common_episodes(small: Rows, large: Rows) -> tuple[Subjects, Subjects, Tensor]:

@@ -16,6 +16,7 @@ from torchic.inference import cautions, imputation, residuals
 from torchic.inference.bootstrap import fix_seed
 from torchic.inference.concordance import concordance
 from torchic.rows import Rows
+from torchic.windows import refuse_uncertain_origins
 
 
 def observed_rows(fit: Fit, df: Any) -> Rows:
@@ -35,7 +36,8 @@ def weighted_rows(fit: Fit, df: Any, *, with_groups: bool = False) -> Rows:
 
 def score(fit: Fit, df: Any, scoring_method: str) -> float:
     check_choice("scoring_method", scoring_method, ("log_likelihood", "concordance_index"))
-    rows = weighted_rows(fit, df)
+    by_cluster = fit.model.has_frailty and scoring_method == "log_likelihood"
+    rows = weighted_rows(fit, df, with_groups=by_cluster)
     if scoring_method == "concordance_index":
         if rows.subjects.paths is not None:
             raise DataError(
@@ -44,6 +46,8 @@ def score(fit: Fit, df: Any, scoring_method: str) -> float:
             )
         return concordance(rows, _longevity(fit, rows))
     values = fit.model.row_log_likelihood(rows).numpy()
+    if by_cluster:
+        return float(values.sum() / rows.frequencies.sum())
     if impossible := int((values == -math.inf).sum()):
         warn(
             f"The fit gives no probability to {impossible} of these rows, as a step baseline "
@@ -78,6 +82,9 @@ def imputed_frame(
 ) -> pd.DataFrame:
     """Rows by samples."""
     check_choice("method", method, ("median", "fixed", "full"))
+    refuse_uncertain_origins(rows, "impute")
+    if fit.model.has_frailty:
+        raise DataError("impute cannot honour a frailty: it would draw a cluster's rows apart.")
     check_count("n_samples", n_samples, 1)
     if method == "median":
         n_samples = 1

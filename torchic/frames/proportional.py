@@ -9,6 +9,7 @@ from scipy.stats import chi2
 from torchic.errors import DataError, StatisticalWarning, check_choice, check_count, listing, warn
 from torchic.frames.design import MAIN
 from torchic.frames.record import Fit
+from torchic.frames.roles import ROLES
 from torchic.frames.term_lookup import parameters_of
 from torchic.inference.proportional import TIME_TRANSFORMS, StepHazards
 from torchic.models.semiparametric import StepModel
@@ -22,7 +23,8 @@ def step_hazards(fit: Fit) -> StepHazards:
     if model.link != "ph":
         raise DataError(f"This checks proportional hazards, and the fit has link={model.link!r}.")
     others = [name for name in fit.schema.design.codings if name != MAIN]
-    others += [role for role in fit.schema.roles.in_use() if role not in _ROLES]
+    others += [ROLES[role].keyword for role in fit.schema.roles.in_use() if role not in _ROLES]
+    others += ["frailty"] * model.has_frailty
     if others:
         raise DataError(f"This check uses a step baseline, which cannot honour {listing(others)}.")
     if model.n_features == 0:

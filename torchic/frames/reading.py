@@ -6,6 +6,7 @@ The last step is the model's own ``checked_rows``, on the ``Inputs`` that this m
 import math
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -118,6 +119,15 @@ class Table:
     def weights(self) -> Tensor | None:
         return self.role("weights")
 
+    @cached_property
+    def clusters(self) -> pd.Categorical:
+        name = self.schema.roles.cluster
+        return columns.levels(self.column(name), name)
+
+    def origins(self) -> tuple[Tensor, ...] | None:
+        names = self.schema.roles.origins
+        return tuple(torch.from_numpy(columns.numbers(self.column(n), n)) for n in names) or None
+
     def role(self, name: str) -> Tensor | None:
         """The values [n] of the field ``name`` of ``Roles``, or None without that role."""
         role = ROLES[name]
@@ -128,8 +138,7 @@ class Table:
         if column is None or (role.optional and not self.has(column)):
             return None
         if role.kind is Kind.GROUPS:
-            codes = columns.levels(self.column(column), column).codes
-            return torch.from_numpy(codes.astype(np.int64))
+            return torch.from_numpy(self.clusters.codes.astype(np.int64))
         mend = "Write a number in its place."
         return torch.from_numpy(columns.numbers(self.column(column), column, mend))
 
@@ -159,9 +168,12 @@ class Table:
         """
         left, right = self.bounds()
         x = self.design() if design is None else design
-        skipped = [Kind.EPISODES] if with_groups else [Kind.EPISODES, Kind.GROUPS]
+        skipped = [Kind.EPISODES, Kind.WINDOW] + ([] if with_groups else [Kind.GROUPS])
         roles = {name: self.role(name) for name, role in ROLES.items() if role.kind not in skipped}
-        given = Inputs(left, right, x, names=self.schema.names(self.df.index), **roles)
+        names = self.schema.names(self.df.index)
+        if roles.get("cluster") is not None:
+            names = replace(names, clusters=self.clusters.categories)
+        given = Inputs(left, right, x, names=names, origins=self.origins(), **roles)
         if self.episodes is None:
             return given
         offset = self.by_episode.role("offset")

@@ -109,6 +109,8 @@ def _source_of_errors(fit: Fit) -> str:
         source = f"bootstrap ({run.plan.method}), {run.plan.n_samples} replicates"
         if run.failures:
             source += f", {run.failures} failed and left out"
+    if fit.model.has_frailty and not fit.robust and fit.bootstrap is None and fit.set_aside is None:
+        return source
     if fit.schema.roles.cluster is not None:
         source += f", clustered by {fit.schema.roles.cluster}"
     if fit.n_clusters is not None:

@@ -23,6 +23,7 @@ class Kind(Enum):
     NUMBERS = "numbers"
     GROUPS = "groups"  # codes from 0, which mean nothing outside the frame at hand
     STRATA = "strata"  # the codes of the fit's own levels, from one column or several
+    WINDOW = "window"  # two columns of numbers: its start and its end
     EPISODES = "episodes"  # one of the three that reach the model together, as ``episodes``
 
 
@@ -34,6 +35,17 @@ class Role:
     keyword: str
     kind: Kind
     optional: bool = False
+
+    @property
+    def has_several(self) -> bool:
+        """Whether it is a tuple of columns."""
+        return self.kind in (Kind.STRATA, Kind.WINDOW)
+
+    def normalised(self, value: Any) -> Any:
+        """A fit's argument, as the field of ``Roles``."""
+        if self.kind is Kind.WINDOW and pd.api.types.is_list_like(value):
+            return tuple(value)  # an exact origin names one column twice
+        return _as_tuple(value) if self.has_several else value
 
 
 @dataclass(frozen=True)
@@ -54,12 +66,18 @@ class Roles:
     id: Annotated[Hashable, Role("id_col", Kind.EPISODES)] = None
     start: Annotated[Hashable, Role("start_col", Kind.EPISODES)] = None
     stop: Annotated[Hashable, Role("stop_col", Kind.EPISODES)] = None
+    origins: Annotated[tuple[Hashable, ...], Role("origin_cols", Kind.WINDOW)] = ()
 
     def __post_init__(self) -> None:
         if sum(name is not None for name in (self.id, self.start, self.stop)) in (1, 2):
             raise DataError("id_col, start_col and stop_col go together; give all three, or none.")
         if self.has_episodes and self.entry is not None:
             raise DataError("With episodes the first start is the entry, so leave out entry_col.")
+        if not isinstance(self.origins, tuple) or len(self.origins) not in (0, 2):
+            raise DataError(
+                "origin_cols must name two columns, the start and the end of the origin's window; "
+                f"got {self.origins!r}."
+            )
 
     @property
     def has_episodes(self) -> bool:
@@ -76,7 +94,7 @@ class Roles:
             if keyword not in by_keyword:
                 raise TypeError(f"The fit got an unexpected keyword argument {keyword!r}.")
             name = by_keyword[keyword]
-            given[name] = _as_tuple(value) if ROLES[name].kind is Kind.STRATA else value
+            given[name] = ROLES[name].normalised(value)
         return cls(censoring, outcome, **given)
 
     def in_use(self) -> dict[str, tuple[Hashable, ...]]:
@@ -84,9 +102,9 @@ class Roles:
         found = {"outcome": tuple(name for name in self.outcome if name is not None)}
         for name, role in ROLES.items():
             value = getattr(self, name)
-            if role.kind is Kind.STRATA and value:
+            if role.has_several and value:
                 found[name] = value
-            elif role.kind is not Kind.STRATA and value is not None:
+            elif not role.has_several and value is not None:
                 found[name] = (value,)
         return found
 

@@ -47,6 +47,7 @@ class Schema:
             offset=roles.offset,
             entry=roles.start if roles.has_episodes else roles.entry,
             truncation=roles.truncation,
+            origins=roles.origins,
             start=roles.start,
             stop=roles.stop,
             columns=self.design.names,

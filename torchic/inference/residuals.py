@@ -12,12 +12,14 @@ from torch import Tensor
 from torchic.kernels.links import log1mexp
 from torchic.models import SurvivalModel
 from torchic.rows import Rows
+from torchic.windows import refuse_uncertain_origins
 
 KINDS = ("cox_snell_interval", "cox_snell", "martingale", "deviance")
 
 
 def residuals(model: SurvivalModel, rows: Rows, kind: str) -> Tensor:
     """[n, 2] for "cox_snell_interval", else [n, 1]."""
+    refuse_uncertain_origins(rows, "A residual")
     a, b = _hazards_at_ends(model, rows)
     if kind == "cox_snell_interval":
         return torch.cat([a, b], 1)

@@ -48,6 +48,7 @@ class SurvivalModel(nn.Module):
     link: str
     maximises_likelihood: ClassVar[bool] = True
     takes_truncation: ClassVar[bool] = False
+    takes_origins: ClassVar[bool] = False
     covariance_source: ClassVar[str] = "observed information"  # as a summary names it
     _refused: ClassVar[tuple[str, ...]] = ("entry", "episodes")  # what the model cannot honour
     x_mean: Tensor
@@ -78,11 +79,15 @@ class SurvivalModel(nn.Module):
         entry: Any = None,
         episodes: Episodes | None = None,
         truncation: Any = None,
+        origin: Any = None,
+        cluster: Any = None,
     ) -> Tensor:
         """The log-likelihood [n] of the rows (left, right], given survival to ``entry``.
 
         With ``episodes``, ``x`` and ``offset`` have a row for each episode. ``truncation`` is the
-        time by which a row's event had to happen for it to be seen.
+        time by which a row's event had to happen for it to be seen. ``origin`` is a pair: the ends
+        of the window in which the clock starts. A model with a frailty needs integer ``cluster``
+        codes, and gives one value for each cluster, in their order.
         """
         given = Inputs(
             left,
@@ -93,6 +98,8 @@ class SurvivalModel(nn.Module):
             entry=entry,
             episodes=episodes,
             truncation=truncation,
+            origins=origin,
+            cluster=self._for_frailty(cluster),
         )
         values = self.row_log_likelihood(self.checked_rows(given))
         return cast(values, *working_type(left, right, x, offset, entry))
@@ -110,10 +117,22 @@ class SurvivalModel(nn.Module):
         entry: Any = None,
         episodes: Episodes | None = None,
         truncation: Any = None,
+        origin: Any = None,
+        cluster: Any = None,
     ) -> Self:
         """Estimate the parameters in place, in float64, on the data's device."""
         given = Inputs(
-            left, right, x, weights, offset, strata, entry, episodes=episodes, truncation=truncation
+            left,
+            right,
+            x,
+            weights,
+            offset,
+            strata,
+            entry,
+            episodes=episodes,
+            truncation=truncation,
+            origins=origin,
+            cluster=self._for_frailty(cluster),
         )
         rows = self.checked_rows(given, torch.float64).with_weight().for_fit()
         make_writable(self, rows.left.device)
@@ -136,6 +155,8 @@ class SurvivalModel(nn.Module):
         entry: Any = None,
         episodes: Episodes | None = None,
         truncation: Any = None,
+        origin: Any = None,
+        cluster: Any = None,
     ) -> BatchFit:
         """One fit for each row of ``weights`` [B, n], leaving this model as it is.
 
@@ -151,6 +172,8 @@ class SurvivalModel(nn.Module):
             entry=entry,
             episodes=episodes,
             truncation=truncation,
+            origins=origin,
+            cluster=self._for_frailty(cluster),
         )
         rows = self.checked_rows(given, torch.float64).for_fit()
         weights = cast_like(as_tensor(weights, "weights").detach(), rows.left)
@@ -219,10 +242,15 @@ class SurvivalModel(nn.Module):
                 f"{type(self).__name__} cannot honour a right truncation (truncation_col); use a "
                 "parametric model."
             )
+        if given.origins is not None and not self.takes_origins:
+            raise DataError(
+                f"{type(self).__name__} cannot honour an uncertain origin (origin_cols); use "
+                "ParametricFitter."
+            )
         return make_rows(given, n_features=self.n_features, n_strata=self.n_strata, dtype=dtype)
 
     def row_log_likelihood(self, rows: Rows) -> Tensor:
-        """Each row's, [n]."""
+        """Each row's, [n]; with a frailty, each cluster's."""
         raise NotImplementedError
 
     def curves(
@@ -245,6 +273,11 @@ class SurvivalModel(nn.Module):
     @property
     def on_real_line(self) -> bool:
         """Whether 0 is a time like any other to a smooth model, and "aft" shifts the time."""
+        return False
+
+    @property
+    def has_frailty(self) -> bool:
+        """Whether the clusters are a part of the likelihood, and not only of its errors."""
         return False
 
     def infinite_parameters(self) -> Tensor:
@@ -314,6 +347,11 @@ class SurvivalModel(nn.Module):
     def _adopt(self, problem: Any, solution: Any) -> None:
         """Take the baseline of a single fit. Both are of the types that ``problem`` makes."""
         raise NotImplementedError
+
+    def _for_frailty(self, cluster: Any) -> Any:
+        if cluster is not None and not self.has_frailty:
+            raise DataError("'cluster' is for a model with a frailty; leave it out.")
+        return cluster
 
     def _refuse(self, **given: object) -> None:
         for name in self._refused:

@@ -1,11 +1,13 @@
 """A parametric baseline under proportional hazards or odds, or accelerated failure time."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor, nn
 
+from torchic.devices import cast_like
 from torchic.distributions import Lifetime
 from torchic.distributions.knots import checked_knots
 from torchic.distributions.registry import find_family
@@ -16,13 +18,15 @@ from torchic.kernels.parametric import LINK_CODES
 from torchic.models.smooth import SmoothModel
 from torchic.rows import Names, Rows, Subjects
 from torchic.solvers.flexible import cautions, options
+from torchic.solvers.flexible.choice import likelihood_for
 from torchic.solvers.flexible.families import Knotted
 from torchic.solvers.flexible.form import Form
-from torchic.solvers.flexible.placing import fit_each, with_knots_placed
+from torchic.solvers.flexible.placing import each_alone, fit_each, with_knots_placed
 from torchic.solvers.flexible.problem import FlexibleProblem
 from torchic.solvers.parametric.problem import ParametricProblem
 from torchic.solvers.problem import Problem
 from torchic.solvers.results import BatchFit
+from torchic.solvers.smooth.parameters import Parameters
 
 
 class Parametric(SmoothModel):
@@ -41,8 +45,12 @@ class Parametric(SmoothModel):
     Of the ``n_features`` columns of x, the last ``n_cure`` predict the log odds of a cure, whose
     intercept is ``shared``; 0 is a constant share, and None no cure. The ``n_ancillary`` columns
     before them predict the family's log shape or log sigma, or a spline's slope.
+
+    ``frailty`` is "gamma" or "normal": an effect that the rows of a ``cluster`` share. The log of
+    its variance is the last of ``shared``, and predictions are averaged over it.
     """
 
+    takes_origins = True
     _refused: ClassVar = ()
     knots: Tensor
 
@@ -58,6 +66,7 @@ class Parametric(SmoothModel):
         fixed: Any = None,
         n_ancillary: int = 0,
         n_cure: int | None = None,
+        frailty: str | None = None,
     ) -> None:
         check_choice("link", link, LINK_CODES)
         check_count("n_ancillary", n_ancillary, 0)
@@ -73,6 +82,7 @@ class Parametric(SmoothModel):
             n_cure=None if n_cure is None else int(n_cure),
             fixed=options.plain_fixed(fixed),
             n_strata=n_strata,
+            frailty=options.frailty_of(frailty),
         )
         options.check_form(form)
         super().__init__(form.layout)
@@ -96,6 +106,8 @@ class Parametric(SmoothModel):
         """
         given = Inputs(left, right, weights=weights, strata=strata, entry=entry)
         rows = self._on_own_axis(make_rows(given, n_strata=self.n_strata, dtype=torch.float64))
+        if self.has_frailty:
+            raise DataError("init_baseline knows no clusters; start a frailty's head with fit.")
         problem = self._problem(rows.with_weight().for_fit(), self.form.without_covariates())
         solution = problem.solve(None, None, "auto")
         if not solution.converged:
@@ -112,6 +124,7 @@ class Parametric(SmoothModel):
             "fixed": dict(self.form.fixed) or None,
             "n_ancillary": self.form.n_ancillary or None,
             "n_cure": self.form.n_cure,
+            "frailty": None if self.form.frailty is None else self.form.frailty.name,
         }
         return basic | {name: value for name, value in further.items() if value is not None}
 
@@ -126,6 +139,21 @@ class Parametric(SmoothModel):
     @property
     def may_be_infinite(self) -> tuple[str, ...]:
         return self.form.may_be_infinite
+
+    @property
+    def has_frailty(self) -> bool:
+        return self.form.frailty is not None
+
+    def row_log_likelihood(self, rows: Rows) -> Tensor:
+        if rows.origins is None and not self.has_frailty:
+            return super().row_log_likelihood(rows)
+        rows = rows.map(lambda part: part.double() if part.is_floating_point() else part)
+        return likelihood_for(self.form, rows).values(self.as_parameters(rows.left))[0]
+
+    def as_parameters(self, like: Tensor) -> Parameters:
+        """The model's own, as the one point of a likelihood."""
+        vector = cast_like(self._vector(), like)
+        return Parameters(self.layout, vector[None], cast_like(self.x_mean, like)[None])
 
     def distribution_at(self, *variables: Tensor) -> Lifetime:
         return self.form.distribution(variables)
@@ -179,14 +207,19 @@ class Parametric(SmoothModel):
         return self._problem(rows, self.form)
 
     def _problem(self, rows: Rows, form: Form) -> Problem:
-        if form.is_plain and rows.truncation is None and rows.subjects.paths is None:
+        has_more = rows.truncation is not None or rows.origins is not None
+        if form.is_plain and not has_more and rows.subjects.paths is None:
             return ParametricProblem(rows, self.n_strata, self.family, self.link)
         if self.n_knots_to_place is None:
             return FlexibleProblem(rows, form)
         return with_knots_placed(rows, form, self.n_knots_to_place)
 
     def _fit_batch(self, rows: Rows, weights: Tensor, backend: str) -> BatchFit:
-        """Where a fit places the knots, each has its own."""
+        """Where a fit places the knots, each has its own. A cluster's rows have their weights
+        inside its integral, so a frailty's fits share no work either."""
+        if self.n_knots_to_place is None and self.has_frailty:
+            fits = each_alone(partial(FlexibleProblem, form=self.form), rows, weights, backend)
+            return BatchFit.concatenate([batch for _, batch in fits])
         if self.n_knots_to_place is None:
             return super()._fit_batch(rows, weights, backend)
         return fit_each(rows, self.form, self.n_knots_to_place, weights, backend)
@@ -208,7 +241,9 @@ class Parametric(SmoothModel):
 
     def _meaning(self) -> dict[str, str]:
         meaning = {"dist": self.dist, "link": self.link}
-        further = {name: self.options().get(name) for name in ("fixed", "n_ancillary", "n_cure")}
+        further = {
+            name: self.options().get(name) for name in ("fixed", "n_ancillary", "n_cure", "frailty")
+        }
         return meaning | {name: str(value) for name, value in further.items() if value is not None}
 
     def _load_from_state_dict(self, state: Any, prefix: str, *rest: Any) -> None:

@@ -7,6 +7,7 @@ from torchic.plots.baseline import baseline_check, baseline_curves, baseline_ran
 from torchic.plots.calibration import calibration_plot
 from torchic.plots.counts import add_at_risk_counts
 from torchic.plots.covariate import covariate_check, covariate_curves
+from torchic.plots.frailty import frailty_plot
 from torchic.plots.probability import probability_plot, probability_points
 from torchic.plots.proportional import period_effects, proportional_hazard_plot
 from torchic.plots.residual import residual_plot
@@ -19,6 +20,7 @@ __all__ = [
     "calibration_plot",
     "covariate_check",
     "covariate_curves",
+    "frailty_plot",
     "period_effects",
     "probability_plot",
     "probability_points",

@@ -42,8 +42,8 @@ def _candidates(fit: Fit, rows: Rows, dists: Any) -> dict[str, Parametric]:
 
 
 def _candidate(fit: Fit, rows: Rows, dist: str) -> Parametric:
-    """With the fit's cure, and its ancillary predictor if the family can have one. The fit's own
-    family keeps its knots and fixed values too."""
+    """With the fit's cure and frailty, and its ancillary predictor if the family can have one. The
+    fit's own family keeps its knots and fixed values too."""
     own = fit.model
     columns = list(main_columns(fit))
     options: dict[str, Any] = {}
@@ -53,6 +53,7 @@ def _candidate(fit: Fit, rows: Rows, dist: str) -> Parametric:
             options["n_ancillary"] = own.form.n_ancillary
             columns += places.get("ancillary", [])
         options["n_cure"] = own.form.n_cure
+        options["frailty"] = own.options().get("frailty")
         columns += places.get("cure", [])
         if dist == own.dist:
             options |= {"knots": own.knots_asked, "fixed": own.form.fixed}

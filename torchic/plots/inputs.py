@@ -16,6 +16,7 @@ from torchic.frames.record import Fit, regression_record
 from torchic.models import SemiParametric
 from torchic.models.semiparametric import StepModel
 from torchic.rows import Rows, Subjects
+from torchic.windows import refuse_uncertain_origins
 
 MAX_GROUPS = 20
 
@@ -43,6 +44,13 @@ def checked_fit(fitter: Any, df: Any, nonparametric: bool = True) -> tuple[Fit, 
         raise DataError(
             "This check compares with a step baseline, which cannot honour truncation_col. "
             "residual_plot and baseline_ranking can."
+        )
+    if nonparametric:
+        refuse_uncertain_origins(rows, "This check compares with a step baseline, which")
+    if nonparametric and fit.model.has_frailty:
+        raise DataError(
+            "This check compares with a step baseline, which cannot honour a frailty. "
+            "frailty_plot, residual_plot and baseline_ranking can."
         )
     return fit, rows
 

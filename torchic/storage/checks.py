@@ -151,13 +151,16 @@ def _check_rows(fit: Fit, rows: Rows) -> None:
     require(_are_codes(subjects.strata, n, fit.schema.strata.count), "strata")
     columns = {name: getattr(rows, name) for name in ROW_COLUMNS} | {"offset": subjects.offset}
     for role, values in columns.items():
-        has_role = getattr(roles, role) is not None or (role == "entry" and roles.has_episodes)
+        has_role = role in roles.in_use() or (role == "entry" and roles.has_episodes)
         require((values is not None) == has_role, role)
         if ROLES[role].kind is Kind.GROUPS:
             require(_are_codes(values, n, n), role)
         elif values is not None:
             is_valid = values > -torch.inf if role == "truncation" else values.isfinite()
-            require(_is_tensor(values, (n,)) and is_valid.all(), role)
+            shape = (n, 2) if ROLES[role].kind is Kind.WINDOW else (n,)
+            require(_is_tensor(values, shape) and is_valid.all(), role)
+    require(rows.origins is None or rows.origins.min() >= 0, "origins")
+    require(rows.names.clusters is not None or not fit.model.has_frailty, "cluster_labels")
     require(rows.weights is None or rows.weights.min() >= 0, "weights")
     if subjects.paths is not None:
         _check_paths(rows, subjects.paths)

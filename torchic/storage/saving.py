@@ -54,7 +54,7 @@ def write(
         "options": options | {"alpha": float(options["alpha"])},
         "model": _pack_model(fit.model),
         "schema": _pack_schema(fit.schema),
-        "data": _pack_rows(fit.rows) if has_data else None,
+        "data": _pack_rows(fit.rows, fit.model.has_frailty) if has_data else None,
         "robust": fit.robust,
         "covariance": None if isinstance(fit.model, NPMLE) else fit.covariance,
         "plan": None if run is None else asdict(run.plan),
@@ -170,9 +170,11 @@ def _unpack_schema(saved: dict[str, Any]) -> Schema:
     return Schema(roles, design, Strata(roles.strata, tuple(saved["stratum_levels"])))
 
 
-def _pack_rows(rows: Rows) -> dict[str, Any]:
+def _pack_rows(rows: Rows, with_cluster_labels: bool) -> dict[str, Any]:
     names = [n for n in ROW_COLUMNS if n in _FIRST_COLUMNS or getattr(rows, n) is not None]
     packed = {_KEYS.get(name, name): getattr(rows, name) for name in names}
+    if with_cluster_labels:
+        packed["cluster_labels"] = index.pack(rows.names.clusters)
     if (paths := rows.subjects.paths) is not None:
         packed["episodes"] = {
             "subject": paths.subject,
@@ -196,6 +198,9 @@ def _unpack_rows(data: dict[str, Any], schema: Schema) -> Rows:
     if schema.roles.has_episodes:
         subjects = replace(subjects, paths=Paths.of(len(subjects), **data["episodes"]))
         names = replace(names, unit="subject")
+    if "cluster_labels" in data:
+        labels = index.unpack(data["cluster_labels"], len(data["clusters"].unique()))
+        names = replace(names, clusters=labels)
     kept = [name for name in ROW_COLUMNS if name in _FIRST_COLUMNS or name in data]
     columns = {name: data[_KEYS.get(name, name)] for name in kept}
     return Rows(data["left"], data["right"], subjects, names=names, **columns)

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 from torch import Tensor
 
@@ -11,10 +11,12 @@ from torchic.distributions.along_paths import AlongPaths
 from torchic.distributions.linked import linked
 from torchic.paths import Paths
 from torchic.rows import Subjects
+from torchic.solvers.flexible import marginals
 from torchic.solvers.flexible.baselines import Baseline
 from torchic.solvers.flexible.curves import Curve, Linked, Mixture
 from torchic.solvers.flexible.exposure import Exposed
 from torchic.solvers.flexible.families import Family, Knotted, Rigid
+from torchic.solvers.flexible.frailties import VARIANCE, Frailty
 from torchic.solvers.smooth.jets import Jet
 from torchic.solvers.smooth.parameters import Layout, Parameters
 
@@ -34,6 +36,7 @@ class Form:
     n_cure: int | None = None
     fixed: Mapping[str, float] = field(default_factory=dict)
     n_strata: int = 1
+    frailty: Frailty | None = None
 
     @property
     def has_cure(self) -> bool:
@@ -41,17 +44,21 @@ class Form:
 
     @property
     def may_be_infinite(self) -> tuple[str, ...]:
-        """The parameters whose maximum can be infinite: a rate or a cure share can be 0."""
-        return *self.family.may_be_infinite, *(("logit_cure", "cure") if self.has_cure else ())
+        """The parameters whose maximum can be infinite: a rate, a share or a variance can be 0."""
+        return *self.family.may_be_infinite, *self.shared, *(("cure",) if self.has_cure else ())
+
+    @property
+    def shared(self) -> tuple[str, ...]:
+        """The parameters of all strata, fixed or not."""
+        return ("logit_cure",) * self.has_cure + (VARIANCE,) * (self.frailty is not None)
 
     @cached_property
     def layout(self) -> Layout:
         widths = {"eta": self.n_eta, "ancillary": self.n_ancillary, "cure": self.n_cure or 0}
-        shared = ("logit_cure",) if self.has_cure else ()
         return Layout(
             predictors={name: width for name, width in widths.items() if width or name == "eta"},
             baseline=tuple(name for name in self.family.names if name not in self.fixed),
-            shared=tuple(name for name in shared if name not in self.fixed),
+            shared=tuple(name for name in self.shared if name not in self.fixed),
             fixed=self.fixed,
             n_strata=self.n_strata,
             across_strata=("cure",),
@@ -71,16 +78,17 @@ class Form:
 
     @property
     def variables(self) -> list[tuple[str, ...]]:
-        """All that a subject's distribution depends on: eta, those, and any log odds of a cure."""
+        """All that a subject's distribution depends on: eta, those, and the ``shared``."""
         cure = [("logit_cure", "cure")] if self.has_cure else []
-        return [("eta",), *self.baseline_variables, *cure]
+        frailty = [] if self.frailty is None else [(VARIANCE,)]
+        return [("eta",), *self.baseline_variables, *cure, *frailty]
 
     @property
     def absorbs_shifts(self) -> bool:
         """Whether the model is known to be the same about any centre of eta."""
         return self.family.absorbs_shifts(self.link) and not set(self.fixed) - {
             self.family.shape,
-            "logit_cure",
+            *self.shared,
         }
 
     def in_words(self) -> dict[str, str]:
@@ -105,11 +113,11 @@ class Form:
     def is_plain(self) -> bool:
         """Whether it is a rigid family on positive times, with nothing added or fixed."""
         is_rigid = isinstance(self.family, Rigid) and not self.family.on_real_line
-        return is_rigid and not (self.n_ancillary or self.has_cure or self.fixed)
+        return is_rigid and not (self.n_ancillary or self.shared or self.fixed)
 
     def plain(self) -> "Form | None":
         """The plain form that is nested in this one, if there is one."""
-        form = replace(self, n_ancillary=0, n_cure=None)
+        form = replace(self, n_ancillary=0, n_cure=None, frailty=None)
         if isinstance(self.family, Knotted):
             form = replace(form, family=self.family.nested(self.link, False)[0])
         return form if form.is_plain else None
@@ -126,6 +134,8 @@ class Form:
             forms.append(replace(self, n_cure=0))
         if self.has_cure and "logit_cure" not in self.fixed:
             forms.append(replace(self, n_cure=None))
+        if self.frailty is not None and VARIANCE not in self.fixed:
+            forms.append(replace(self, frailty=None))
         return forms
 
     def without_covariates(self) -> "Form":
@@ -165,15 +175,29 @@ class Form:
         """From the ``variables``, which broadcast, with the offset in eta."""
         eta, *rest = values
         own = rest[: len(self.baseline_variables)]
-        distribution = linked(self.family.distribution(self.link, own), self.link, eta)
-        return Cured.from_logit(distribution, rest[-1]) if self.has_cure else distribution
+        distribution = linked(self._baseline_distribution(own, rest), self.link, eta)
+        return self._mixed(distribution, rest)
 
     def distribution_along(self, paths: Paths, values: Sequence[Tensor]) -> Lifetime:
         """From each episode's ``variables`` [e or 1, T], of which only eta may change."""
         eta, *rest = values
         by_subject = [value if len(value) == 1 else value[paths.first] for value in rest]
         size = len(self.baseline_variables)
-        baseline = self.family.distribution(self.link, by_subject[:size])
+        baseline = self._baseline_distribution(by_subject[:size], by_subject)
         by_episode = self.family.distribution(self.link, rest[:size])
         distribution = AlongPaths(paths, self.link, eta, baseline, by_episode)
-        return Cured.from_logit(distribution, by_subject[-1]) if self.has_cure else distribution
+        return self._mixed(distribution, by_subject)
+
+    def _baseline_distribution(self, own: Sequence[Tensor], rest: Sequence[Tensor]) -> Lifetime:
+        """Under "aft" a frailty stretches the baseline's own time, so it is averaged out here."""
+        if self.frailty is None or self.link != "aft":
+            return self.family.distribution(self.link, own)
+        return marginals.NormalTimes(partial(self.family.distribution, "aft"), own, rest[-1])
+
+    def _mixed(self, distribution: Lifetime, rest: Sequence[Tensor]) -> Lifetime:
+        """Over any other frailty, and with the cured. ``rest`` is the variables after eta."""
+        if self.frailty is not None and self.link != "aft":
+            distribution = marginals.proportional(self.frailty, distribution, self.link, rest[-1])
+        if self.has_cure:
+            return Cured.from_logit(distribution, rest[len(self.baseline_variables)])
+        return distribution

@@ -11,10 +11,11 @@ import numpy as np
 from torchic import limits
 from torchic.distributions import Lifetime, PiecewiseExponential, Spline
 from torchic.distributions.knots import checked_knots
-from torchic.errors import DataError, check_count, listing
+from torchic.errors import DataError, check_choice, check_count, listing
 from torchic.rows import Names, Subjects
 from torchic.solvers.flexible.families import Family, Knotted, Pieces, Rigid, Splines
 from torchic.solvers.flexible.form import Form
+from torchic.solvers.flexible.frailties import FRAILTIES, Frailty, GammaFrailty
 from torchic.tensors import has_values
 
 KNOTTED: dict[type[Lifetime], type[Knotted]] = {Spline: Splines, PiecewiseExponential: Pieces}
@@ -59,6 +60,13 @@ def family_of(members: type[Lifetime], knots: int | list[float] | None) -> Famil
     return kind(tuple(np.exp(np.linspace(-1, 1, size)).tolist()))
 
 
+def frailty_of(name: Any) -> Frailty | None:
+    if name is None:
+        return None
+    check_choice("frailty", name, FRAILTIES)
+    return FRAILTIES[name]
+
+
 def check_link(family: Family, link: str) -> None:
     if isinstance(family, Pieces) and link == "aft":
         raise ValueError(
@@ -88,12 +96,17 @@ def check_episodes(form: Form, subjects: Subjects, names: Names) -> None:
 def check_form(form: Form) -> None:
     family = form.family
     check_link(family, form.link)
+    if isinstance(form.frailty, GammaFrailty) and form.link != "ph":
+        raise ValueError(
+            f"frailty='gamma' multiplies the hazard, so it needs link='ph'; got {form.link!r}. "
+            "frailty='normal' suits any link."
+        )
     if form.n_ancillary and family.shape is None:
         raise ValueError(
             f"ancillary needs a log_shape or a log_sigma to add to, and the {family.label} "
             "baseline has neither. Use a Weibull or a spline, or strata."
         )
-    names = [*family.names, *["logit_cure"] * form.has_cure]
+    names = [*family.names, *form.shared]
     if unknown := [name for name in form.fixed if name not in names]:
         raise ValueError(
             f"fixed names {listing(unknown)}, but the {family.label} baseline has the parameters "

@@ -1,6 +1,7 @@
 """Fits whose knots the data place. Where they cannot carry as many as asked, there are fewer."""
 
 import math
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, fields, replace
 
 from torch import Tensor
@@ -8,9 +9,9 @@ from torch.nn.functional import pad
 
 from torchic.errors import DataError
 from torchic.rows import Rows
+from torchic.solvers.flexible.choice import likelihood_for
 from torchic.solvers.flexible.families import Knotted, Splines
 from torchic.solvers.flexible.form import Form
-from torchic.solvers.flexible.fused import FusedLikelihood
 from torchic.solvers.flexible.knots import Support
 from torchic.solvers.flexible.problem import Fitted, FlexibleProblem, LikelihoodOf
 from torchic.solvers.parametric.checks import check_identifiable
@@ -30,7 +31,7 @@ def with_knots_placed(
     form: Form,
     count: int,
     backend: str = "auto",
-    likelihood_of: LikelihoodOf = FusedLikelihood,
+    likelihood_of: LikelihoodOf = likelihood_for,
 ) -> FlexibleProblem:
     """The problem with the most knots, up to ``count``, that has a maximum; or if none has one,
     the problem with the fewest, whose failure is not that of its knots. It is already solved."""
@@ -52,22 +53,30 @@ def with_knots_placed(
             return problem
 
 
+def each_alone(
+    problem_of: Callable[[Rows], FlexibleProblem], rows: Rows, weights: Tensor, backend: str
+) -> Iterator[tuple[FlexibleProblem, SmoothBatchFit]]:
+    """A problem of its own for each row of ``weights`` [B, n], and its fit."""
+    pooled = problem_of(replace(rows, weights=weights.mean(0)).with_weight())
+    for own_weights in weights:
+        try:
+            problem = problem_of(replace(rows, weights=own_weights).with_weight().for_fit())
+            solution = problem.solve(None, None, backend)
+        except DataError:  # too few rows have weight
+            problem = pooled
+            solution = pooled.solve(None, None, backend).rejected()
+        yield problem, problem.batch(solution)
+
+
 def fit_each(rows: Rows, form: Form, count: int, weights: Tensor, backend: str) -> KnottedBatchFit:
     """The fit that each row of ``weights`` [B, n] would have alone."""
     assert isinstance(form.family, Knotted)
     n_knots = count + form.family.outer_knots
     width = len(form.with_knots(tuple(range(1, n_knots + 1))).layout.baseline)
-    pooled = with_knots_placed(replace(rows, weights=weights.mean(0)), form, count, backend)
     batches = []
-    for own_weights in weights:
-        try:
-            own_rows = replace(rows, weights=own_weights)
-            problem = with_knots_placed(own_rows.with_weight().for_fit(), form, count, backend)
-            solution = problem.solve(None, None, backend)
-        except DataError:  # too few rows have weight
-            problem = pooled
-            solution = pooled.solve(own_weights.unsqueeze(0), None, backend).rejected()
-        batch = problem.batch(solution)
+    for problem, batch in each_alone(
+        lambda own: with_knots_placed(own, form, count, backend), rows, weights, backend
+    ):
         parts = {field.name: getattr(batch, field.name) for field in fields(batch)}
         assert isinstance(problem.form.family, Knotted)
         knots = _padded(weights.new_tensor([problem.form.family.knots]), n_knots)

@@ -16,14 +16,16 @@ from torch import Tensor
 from torchic.distributions import Exponential
 from torchic.errors import DataError, listing
 from torchic.rows import Rows
+from torchic.solvers.flexible.choice import likelihood_for
 from torchic.solvers.flexible.families import Knotted, Rigid
 from torchic.solvers.flexible.form import Form
-from torchic.solvers.flexible.fused import FusedLikelihood
+from torchic.solvers.flexible.frailties import VARIANCE
 from torchic.solvers.parametric.checks import check_identifiable
 from torchic.solvers.parametric.family_problem import FamilyProblem
 from torchic.solvers.parametric.problem import ParametricProblem, separation_test
 from torchic.solvers.problem import Problem
 from torchic.solvers.smooth.likelihood import Likelihood
+from torchic.solvers.smooth.parameters import Parameters
 from torchic.solvers.smooth.problem import Estimates, SmoothProblem, SmoothSolution
 from torchic.solvers.solution import TIE, better
 from torchic.solvers.standardise import standardise
@@ -32,6 +34,9 @@ from torchic.solvers.standardise import standardise
 MANY_ROWS = 5000
 # The log odds from which a cure is tried again: a small share, then one that makes no difference.
 SMALL_CURES = (-3.0, -40.0)
+# The same for the log of a frailty's variance, which first sets out from the one before them.
+FIRST_VARIANCE = -0.5
+SMALL_VARIANCES = (-4.0, -40.0)
 
 LikelihoodOf = Callable[[Form, Rows], Likelihood]
 
@@ -55,7 +60,7 @@ class FlexibleProblem(SmoothProblem):
         self,
         rows: Rows,
         form: Form,
-        likelihood_of: LikelihoodOf = FusedLikelihood,
+        likelihood_of: LikelihoodOf = likelihood_for,
         known: list[Fitted] | None = None,
     ) -> None:
         if n_free := len(form.layout.baseline) + len(form.layout.shared):
@@ -68,7 +73,7 @@ class FlexibleProblem(SmoothProblem):
     # The search.
 
     def search(self, backend: str) -> SmoothSolution:
-        self.start = self._first_guess(backend)
+        self.start = self._with_variance(self._first_guess(backend), FIRST_VARIANCE)
         best = super().search(backend)
         is_trusted = len(self.rows) > MANY_ROWS and bool(best.converged)
         for form in [self.form.plain()] if is_trusted else self.form.nested():
@@ -79,7 +84,21 @@ class FlexibleProblem(SmoothProblem):
                 if best.converged and _log_likelihood(best) > inner.log_likelihood - TIE:
                     break
                 best = better(best, self.solve_from(self.point_of(start), None, backend))
-        return best
+        return self._at_no_variance(best) if VARIANCE in self.layout.places else best
+
+    def _with_variance(self, estimates: Estimates, log_variance: float) -> Estimates:
+        """A frailty's, in the square of what counts as a large change in eta."""
+        if VARIANCE not in self.layout.places:
+            return estimates
+        units = self.likelihood.step_units(Parameters(self.layout, self.point_of(estimates)))
+        return {**estimates, VARIANCE: log_variance + 2 * math.log(units.get("eta", 1.0))}
+
+    def _at_no_variance(self, solution: SmoothSolution) -> SmoothSolution:
+        """A variance that no longer moves the likelihood is put where it moves no prediction."""
+        if not self.layout.part(solution.expansion.is_infinite, VARIANCE):
+            return solution
+        estimates = self._with_variance(self.estimates(solution), SMALL_VARIANCES[-1])
+        return replace(solution, point=self.point_of(estimates))
 
     def _first_guess(self, backend: str) -> Estimates:
         """From the plain fit, or else from the times alone. The uncured start from the rows with
@@ -112,11 +131,12 @@ class FlexibleProblem(SmoothProblem):
         if not inner.estimates:
             return
         estimates = self._as_own(inner)
+        starts: list[Estimates] = [estimates]
         if self.form.has_cure and not inner.form.has_cure:
-            for logit in SMALL_CURES:
-                yield {**estimates, "logit_cure": logit}
-        else:
-            yield estimates
+            starts = [{**estimates, "logit_cure": logit} for logit in SMALL_CURES]
+        if self.form.frailty != inner.form.frailty:
+            starts = [self._with_variance(start, v) for start in starts for v in SMALL_VARIANCES]
+        yield from starts
 
     def _as_own(self, inner: Fitted) -> dict[str, Tensor]:
         """Its estimates, under the names of this form's family."""
@@ -199,6 +219,11 @@ class FlexibleProblem(SmoothProblem):
         form = self.form
         flat = self.flat_parameters(solution)
         causes = super().causes(solution, suspects)
+        if VARIANCE in flat:
+            return [
+                "the data cannot identify the frailty's variance: it runs off to infinity, or the "
+                "baseline or a cure can stand in for it (leave out frailty=)"
+            ]
         if self.rows.truncation is not None and (flat or not causes):
             return [
                 "under this right truncation the likelihood has no finite maximum: the rows show "

@@ -47,6 +47,10 @@ class Likelihood:
         """[B, n_units], from the weights [B, n] of the rows."""
         return weights
 
+    def by_row(self, values: Tensor) -> Tensor:
+        """The units' ``values`` [n_units, P], shared out so that their rows' weighted sum is it."""
+        return values
+
     def add_derivatives(self, parameters: Parameters, weights: Tensor, sums: Derivatives) -> Tensor:
         """Adds those of the sum under ``weights`` [B, n_units], and returns its value [B]."""
         total = weights.new_zeros(len(weights))

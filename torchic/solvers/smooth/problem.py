@@ -212,8 +212,8 @@ class SmoothProblem(Problem[SmoothSolution]):
         return self.to_parameters(self.to_parameters(covariance).T)
 
     def influence(self, solution: SmoothSolution) -> Tensor:
-        """[units, P]."""
-        scores = self.objective(None, "auto").unit_scores(solution.point)
+        """[n, P]."""
+        scores = self.likelihood.by_row(self.objective(None, "auto").unit_scores(solution.point))
         return matmul(scores, self.to_parameters(self._finite_covariance(solution)))
 
     def _finite_covariance(self, solution: SmoothSolution) -> Tensor:

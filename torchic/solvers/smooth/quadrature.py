@@ -1,12 +1,13 @@
 """Integrals of positive functions, in log space, by rules that are checked against finer ones.
 
-A rule is fixed while a likelihood is maximised, so its derivatives are exact. ``refined`` then
-holds it against a finer rule at the maximum, and returns a better one where they differ.
+``Panels`` are for spans of time. They are fixed while a likelihood is maximised, then checked at
+the maximum, and refined there if they fail. ``Trapezoids`` are for an unseen effect. Its peak can
+be sharp, and moves with the parameters, so they are placed and checked anew at every point.
 """
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
 
 import numpy as np
@@ -16,7 +17,13 @@ from torch import Tensor
 from torchic.devices import cast_like
 from torchic.errors import warn
 from torchic.solvers.smooth.jets import VAST, Jet
-from torchic.solvers.smooth.sums import Term, gather, sum_by_unit, sum_over_nodes
+from torchic.solvers.smooth.sums import (
+    Term,
+    gather,
+    log_sum_over_nodes,
+    sum_by_unit,
+    sum_over_nodes,
+)
 
 # The relative error that a check lets pass: the error of one unit's log-likelihood.
 TOLERANCE = 1e-10
@@ -26,6 +33,13 @@ POWER_AT_ZERO = 4  # a panel from 0 has its nodes at t = upper * v^4
 CUT_AT_ZERO = 1 / 64  # and is cut at this share of its length
 MOST_CUTS = 80
 MOST_PANELS = 200  # of an integral, on average
+
+DEPTH = 28.0  # a peak is followed down to exp(-DEPTH) of its height
+REACH = 1e6  # and sought within this many of the integrand's scales from 0
+SEARCH_NODES = 17
+MOST_ZOOMS = 12
+FIRST_STEP = 0.095  # of the trapezoid rule, in its own variable
+MOST_NODES = 512
 
 # The log of a function [Q, B, m] at the ``times`` of some panels.
 LogIntegrand = Callable[["Panels"], Jet]
@@ -156,6 +170,122 @@ class Panels:
         lower = torch.cat([part.lower for part in parts])
         upper = torch.cat([part.upper for part in parts])
         return Panels(owner, lower, upper, parts[0].n_integrals)
+
+
+@dataclass(frozen=True, eq=False)
+class Trapezoids:
+    """Integrals over the real line, each of a function with one peak between two negligible tails.
+
+    The ``size`` nodes are u = peak + width sinh(v), evenly spaced in v. They are dense at the peak
+    and sparse in a long tail, and halving their step about squares the error.
+
+    >>> scale = torch.ones(1, dtype=torch.float64)
+    >>> rule = Trapezoids.fitted_to(lambda u: u - u.exp(), scale)
+    >>> round(rule.log_integral(Jet(rule.nodes - rule.nodes.exp())).value.exp().item(), 9)
+    1.0
+    """
+
+    lower: Tensor  # [...], as are the next two
+    peak: Tensor
+    upper: Tensor
+    size: int
+    error: Tensor | None = None  # relative, against the finer rule; None if all are tolerated
+
+    @classmethod
+    @torch.no_grad()
+    def fitted_to(cls, log_integrand: Callable[[Tensor], Tensor], scale: Tensor) -> "Trapezoids":
+        """The first rule that agrees with the one of half its step, for all the integrals.
+
+        ``log_integrand`` takes nodes [Q, ...]. ``scale`` [...] is a rough guess of the spreads.
+        """
+        rule = cls.around_peak(log_integrand, scale)
+        while True:
+            finer = replace(rule, size=2 * rule.size - 1)
+            terms = log_integrand(finer.nodes) + finer.log_weights
+            log_fine = terms.logsumexp(0)
+            log_rough = terms[::2].logsumexp(0) + math.log(2)
+            fails = disagree(log_rough, log_fine, log_fine)
+            if not fails.any():
+                return rule
+            error = (log_rough - log_fine).abs().where(fails, 0.0)
+            if rule.size == MOST_NODES:
+                return replace(rule, error=error)
+            rule = replace(rule, size=_size_for(rule.size, float(error.max())))
+
+    @classmethod
+    def around_peak(cls, log_integrand: Callable[[Tensor], Tensor], scale: Tensor) -> "Trapezoids":
+        """A coarse grid closes in on the nodes that count, until they are most of it."""
+        steps = torch.linspace(-1, 1, SEARCH_NODES, dtype=scale.dtype, device=scale.device)
+        nodes = scale * (math.asinh(REACH) * steps).sinh().view(-1, *[1] * scale.ndim)
+        places = torch.arange(SEARCH_NODES, device=scale.device).view(-1, *[1] * scale.ndim)
+        for _ in range(MOST_ZOOMS):
+            values = log_integrand(nodes).nan_to_num(-math.inf, neginf=-math.inf)
+            height, highest = values.max(0)
+            counts = values >= height - DEPTH
+            first = (places.where(counts, SEARCH_NODES).amin(0) - 1).clamp(min=0)
+            last = (places.where(counts, 0).amax(0) + 1).clamp(max=SEARCH_NODES - 1)
+            lower, peak, upper = nodes.gather(0, torch.stack([first, highest, last]))
+            rule = cls(lower, peak, upper, SEARCH_NODES)
+            if (last - first > SEARCH_NODES // 2).all():
+                break
+            nodes = rule.nodes
+        return replace(rule, size=max(SEARCH_NODES, 2 + int(rule.length / FIRST_STEP)))
+
+    @cached_property
+    def width(self) -> Tensor:
+        """About five standard deviations of a normal peak."""
+        nearer_end = torch.minimum(self.peak - self.lower, self.upper - self.peak)
+        return (nearer_end / 1.5).maximum(1e-4 * (self.upper - self.lower))
+
+    @cached_property
+    def ends(self) -> Tensor:
+        """[2, ...]: in v."""
+        return ((torch.stack([self.lower, self.upper]) - self.peak) / self.width).asinh()
+
+    @property
+    def length(self) -> float:
+        """Of the longest range in v."""
+        return float(self.ends.diff(dim=0).nan_to_num(1.0).max())
+
+    @cached_property
+    def _v(self) -> Tensor:
+        first, last = self.ends
+        shares = torch.linspace(0, 1, self.size, dtype=first.dtype, device=first.device)
+        return first + (last - first) * shares.view(-1, *[1] * first.ndim)
+
+    @cached_property
+    def nodes(self) -> Tensor:
+        """[Q, ...]."""
+        return self.peak + self.width * self._v.sinh()
+
+    @cached_property
+    def log_weights(self) -> Tensor:
+        step = self.ends.diff(dim=0) / (self.size - 1)
+        return (step * self.width * self._v.cosh()).log()
+
+    def log_integral(self, log_integrand: Jet) -> Jet:
+        """[...], from the integrand's log [Q, ...] at ``nodes``."""
+        return log_sum_over_nodes(log_integrand + self.log_weights)
+
+    def mean(self, values: Tensor, log_integrand: Tensor) -> Tensor:
+        """[...]: of ``values`` [Q, ...], under a density that is proportional to the integrand."""
+        return (values * (log_integrand + self.log_weights).softmax(0)).sum(0)
+
+    def quantiles(self, shares: Sequence[float], log_integrand: Tensor) -> Tensor:
+        """[len(shares), ...], under that density. Their error goes as the square of the step."""
+        masses = (log_integrand + self.log_weights).softmax(0)
+        cdf = masses.cumsum(0) - masses / 2
+        wanted = cdf.new_tensor(shares).view(-1, *[1] * self.peak.ndim)
+        above = (cdf < wanted.unsqueeze(1)).sum(1).clamp(1, self.size - 1)
+        low = cdf.gather(0, above - 1)
+        part = (wanted - low) / (cdf.gather(0, above) - low)
+        return self.nodes.gather(0, above - 1).lerp(self.nodes.gather(0, above), part)
+
+
+def _size_for(size: int, error: float) -> int:
+    """That should bring an ``error`` within the tolerance: its log goes as the number of nodes."""
+    factor = 1.15 * math.log(TOLERANCE) / math.log(min(error, 0.5))
+    return min(int(size * min(max(factor, 1.4), 3)), MOST_NODES)
 
 
 def disagree(log_rough: Tensor, log_fine: Tensor, log_total: Tensor) -> Tensor:
