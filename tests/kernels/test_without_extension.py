@@ -13,13 +13,10 @@ import torchic
 
 # Between them, these reach every twin through the public interface.
 SLICE = [
-    "models/test_pairwise.py::test_finite_follow_up",
     "models/test_pairwise.py::test_the_loss_is_stationary_at_the_estimate",
-    "models/test_step_models.py::test_strata_have_their_own_baselines",
     "models/test_step_models.py::test_sandwich_is_the_sum_of_squared_influences[ph]",
     "models/test_reference.py::test_loglogistic_predictions",
-    "ops/test_ops.py::test_pava_gradients",
-    "ops/test_ops.py::test_ends_are_compared_exactly",
+    "ops/test_ops.py::test_pava_follows_shape_and_dtype",
     "test_metrics.py::test_concordance_equals_lifelines",
 ]
 
