@@ -15,7 +15,6 @@ from torchic.rows import Names, Rows, Subjects
 from torchic.tensors import as_tensor, as_vector, exact_type, has_values, working_type
 from torchic.windows import since_origins
 
-_PLAIN_NAMES = Names()  # a default that torch.compile can follow, unlike a factory
 
 
 @dataclass(frozen=True)
@@ -33,7 +32,7 @@ class Inputs:
     strata: Any = None
     entry: Any = None
     cluster: Any = None  # integer codes
-    names: Names = _PLAIN_NAMES
+    names: Names | None = None  # torch.compile can follow no other default
     episodes: Any = None
     truncation: Any = None  # missing for no limit
     origins: Any = None  # the two ends of the window in which the clock starts
@@ -194,7 +193,7 @@ def make_rows(
 
     Without ``dtype``, the times and the covariates each get their own ``exact_type``.
     """
-    names = given.names
+    names = Names() if given.names is None else given.names
     if given.episodes is not None:
         if given.entry is not None:
             raise DataError("'episodes' hold the entry, as each first start; leave out 'entry'.")
