@@ -53,6 +53,7 @@ format: .venv/.dev
 bench: build
 	$(BIN)/python benchmarks/speed.py $(ARGS)
 	$(BIN)/python benchmarks/follow_up.py
+	$(BIN)/python benchmarks/several_events.py
 
 gpu: build .venv/.dev
 	$(BIN)/python -m pytest -q tests/solvers/test_cuda.py

@@ -48,6 +48,7 @@ def test_docstrings():
         ("gompertz", ["log_growth"], 0),
         ("neural", ["network"], 1),
         ("visits", ["vaccine:period[(0, 4]]"], 1),
+        ("illness_death", ["Transition death_after_illness", "-0.16", "Lifetime risk"], 1),
         ("recurrent", ["first visit only"], 0),
     ],
 )

@@ -19,6 +19,9 @@ from torchic.paths import Episodes
 if TYPE_CHECKING:
     from torchic import intervals, metrics, plots, simulate, statistics
     from torchic.fitters import (
+        CompetingRisksFitter,
+        CumulativeIncidenceFitter,
+        IllnessDeathFitter,
         ModelFitter,
         PairwiseCoxFitter,
         ParametricFitter,
@@ -31,9 +34,12 @@ if TYPE_CHECKING:
     )
 
 __all__ = [
+    "CompetingRisksFitter",
     "ConvergenceWarning",
+    "CumulativeIncidenceFitter",
     "DataError",
     "Episodes",
+    "IllnessDeathFitter",
     "ModelFitter",
     "NotFittedError",
     "PairwiseCoxFitter",

@@ -36,6 +36,10 @@ class Inputs:
     episodes: Any = None
     truncation: Any = None  # missing for no limit
     origins: Any = None  # the two ends of the window in which the clock starts
+    # The models of several kinds of event check these themselves.
+    cause: Any = None
+    exit: Any = None
+    death: Any = None
 
     @property
     def times(self) -> tuple[Any, ...]:

@@ -36,6 +36,8 @@ class Names:
     index: Any = None
     start: object = "start"
     stop: object = "stop"
+    exit: object = "exit"
+    death: object = "death"
     unit: str = "row"  # or "subject", where the caller's own rows are episodes
     owners: Tensor | None = None  # the subject of each episode, for faults found by episode
 
@@ -143,7 +145,7 @@ class Subjects:
 
 
 # The fields of ``Rows`` that hold an optional value for each row.
-ROW_COLUMNS = ("weights", "entry", "cluster", "truncation", "origins")
+ROW_COLUMNS = ("weights", "entry", "cluster", "truncation", "origins", "cause", "exit", "death")
 
 
 @dataclass(frozen=True)
@@ -165,6 +167,9 @@ class Rows:
     truncation: Tensor | None = None  # a row is seen only if T is at most this, which may be inf
     on_real_line: bool = False  # if so, 0 is a time like any other
     origins: Tensor | None = None  # [n, 2], where the clock's start is uncertain: see ``windows``
+    cause: Tensor | None = None  # the code of the event's cause, as a float; -1 for none known
+    exit: Tensor | None = None  # the end of follow-up, after the illness that the bounds are of
+    death: Tensor | None = None  # 1 if the exit was a death, else 0
 
     def __len__(self) -> int:
         return self.left.shape[0]

@@ -336,6 +336,10 @@ METHODS = {
 OTHER_METHODS = {"fit", "fit_interval_censoring", "fit_left_censoring", "save"}
 OTHER_METHODS |= {"predict_cure_probability"}
 OTHER_METHODS |= {"options", "restore", "model_class"}
+OTHER_METHODS |= {"predict_interval", "plot_cumulative_incidence", "plot_state_probabilities"}
+OTHER_METHODS |= {"predict_cumulative_incidence", "predict_cumulative_incidence_interval"}
+OTHER_METHODS |= {"predict_state_probability", "predict_state_probability_interval"}
+OTHER_METHODS |= {"predict_lifetime_risk", "predict_time_in_state"}
 # Second names.
 OTHER_METHODS |= {"fit_right_censoring", "plot_covariate_groups"}
 # These only say that the NPMLE has no hazard.
@@ -412,6 +416,76 @@ def _(s):
     return use_fitter(s, fitter, shared_with=torchic.SemiParametricFitter)
 
 
+# Several kinds of event. The modules are the fitters' own, to save fits.
+
+CAUSES = (FRAME["x2"] > 0).astype(int)
+EXITS = FRAME["right"].where(FRAME["right"] < np.inf, FRAME["left"]) + 0.5
+EVENTS = FRAME.assign(cause=CAUSES, exit=EXITS, died=np.arange(len(FRAME)) % 2)
+
+
+def several_events(s, kind, **roles):
+    def fit():
+        df = EVENTS[: len(s.train.df)]
+        if kind is torchic.CumulativeIncidenceFitter:
+            return s.kept(kind()).fit_interval_censoring(*s.train.ends, df["cause"])
+        return s.kept(kind("exponential")).fit_interval_censoring(df, *ENDS, formula="x1", **roles)
+
+    return s.once(kind.__name__, fit)
+
+
+def incidence(s):
+    return several_events(s, torchic.CumulativeIncidenceFitter)
+
+
+def competing(s):
+    return several_events(s, torchic.CompetingRisksFitter, cause_col="cause")
+
+
+def states(s):
+    return several_events(s, torchic.IllnessDeathFitter, exit_col="exit", death_col="died")
+
+
+def head_of(s, fitter, **columns):
+    """The log-likelihood of the batch under a copy of the fitter's module."""
+    model = s.kept(fitter.model_.unfitted())
+    model.load_state_dict(fitter.model_.state_dict(), assign=model.coef.is_meta)
+    given = {name: EVENTS[column][: len(s.batch.df)] for name, column in columns.items()}
+    x = [s.batch.x[:, :1].repeat(1, model.n_features)] if model.n_features else []
+    return model.to(s.device)(*s.batch.ends, *x, **given)
+
+
+CASES["CumulativeIncidence"] = lambda s: head_of(s, incidence(s), cause="cause"), True
+CASES["CompetingRisks"] = lambda s: head_of(s, competing(s), cause="cause"), True
+CASES["IllnessDeath"] = lambda s: head_of(s, states(s), exit="exit", death="died"), True
+
+
+@case("CumulativeIncidenceFitter")
+def _(s):
+    fitter = incidence(s)
+    fitter.plot_cumulative_incidence(axes())
+    return fitter.predict(TIMES), fitter.predict_interval(1.0), fitter.survival_function_
+
+
+@case("CompetingRisksFitter")
+def _(s):
+    fitter, cause = competing(s), competing(s).causes_[0]
+    fitter.plot_cumulative_incidence(ax=axes(), times=TIMES)
+    limits = fitter.predict_cumulative_incidence_interval(s.batch.df, cause, TIMES)
+    return fitter.summary, fitter.predict_cumulative_incidence(s.batch.df, cause, TIMES), limits
+
+
+@case("IllnessDeathFitter")
+def _(s):
+    fitter, one = states(s), s.batch.df[:1]
+    fitter.plot_state_probabilities(ax=axes(), times=TIMES)
+    return [
+        fitter.predict_state_probability(one, "ill", TIMES),
+        fitter.predict_state_probability_interval(one, "dead", TIMES),
+        fitter.predict_lifetime_risk(one),
+        fitter.predict_time_in_state(one, "healthy", 2.0),
+    ]
+
+
 @case("load", by_row=True)
 def _(s):
     with tempfile.TemporaryDirectory() as folder:
@@ -484,6 +558,8 @@ for name, function in {
     "episodes_from_visits": lambda s: intervals.episodes_from_visits(
         visit_table(s), "id", "time", "status"
     ),
+    "competing_risks": lambda s: simulate.competing_risks(len(s.train.df), seed=0),
+    "illness_death": lambda s: simulate.illness_death(len(s.train.df), seed=0),
     "cohort": lambda s: simulate.cohort(len(s.train.df), seed=0),
     "proportional_hazard_test": lambda s: statistics.proportional_hazard_test(s.semiparametric),
     "period_effects": lambda s: plots.period_effects(s.semiparametric, "x1", n_periods=2),

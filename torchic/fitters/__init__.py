@@ -1,5 +1,8 @@
 """Data frames in, lifelines' vocabulary out."""
 
+from torchic.fitters.competing_risks import CompetingRisksFitter
+from torchic.fitters.illness_death import IllnessDeathFitter
+from torchic.fitters.incidence import CumulativeIncidenceFitter
 from torchic.fitters.loading import load
 from torchic.fitters.midpoint import compare_midpoint
 from torchic.fitters.pairwise import PairwiseCoxFitter
@@ -11,6 +14,9 @@ from torchic.fitters.zoo import ModelFitter
 from torchic.frames.curves import survival_frame
 
 __all__ = [
+    "CompetingRisksFitter",
+    "CumulativeIncidenceFitter",
+    "IllnessDeathFitter",
     "ModelFitter",
     "PairwiseCoxFitter",
     "ParametricFitter",

@@ -6,6 +6,9 @@ from typing import Any, BinaryIO
 from torchic.distributions.registry import FURTHER, family_names, find_family
 from torchic.errors import DataError
 from torchic.fitters.base import Fitter
+from torchic.fitters.competing_risks import CompetingRisksFitter
+from torchic.fitters.illness_death import IllnessDeathFitter
+from torchic.fitters.incidence import CumulativeIncidenceFitter
 from torchic.fitters.pairwise import PairwiseCoxFitter
 from torchic.fitters.parametric import ParametricFitter
 from torchic.fitters.semiparametric import SemiParametricFitter
@@ -18,6 +21,9 @@ from torchic.storage import archive, saving
 from torchic.storage.archive import DamageError, require
 
 _KINDS: tuple[type[Fitter], ...] = (
+    CompetingRisksFitter,
+    CumulativeIncidenceFitter,
+    IllnessDeathFitter,
     ModelFitter,
     PairwiseCoxFitter,
     ParametricFitter,

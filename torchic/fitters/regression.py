@@ -15,6 +15,7 @@ from torchic.frames.record import Fit
 from torchic.frames.report import Report
 from torchic.frames.roles import Censoring, Roles
 from torchic.frames.schema import Schema
+from torchic.inputs import Inputs
 from torchic.models import SurvivalModel
 from torchic.models.base import Solved
 from torchic.plots import regression as plots
@@ -103,6 +104,11 @@ class Regression(Fitter, RegressionCompat):
         formulas = self._take_formulas(columns)
         roles = Roles.from_keywords(censoring, outcome, columns)
         schema, inputs = read_to_fit(df, roles, formulas)
+        return self._fit_inputs(schema, inputs, robust, show_progress)
+
+    def _fit_inputs(
+        self, schema: Schema, inputs: Inputs, robust: bool, show_progress: bool
+    ) -> Self:
         model = self._new_model(schema)
         rows = model.checked_rows(inputs).for_fit()
         robust = bool(robust) or (rows.cluster is not None and not model.has_frailty)

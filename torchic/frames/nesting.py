@@ -1,6 +1,7 @@
 """Whether one fit is a special case of another, as a likelihood-ratio test needs."""
 
 import math
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,6 +12,7 @@ from torchic.frames.record import Fit, index_of
 from torchic.kernels.segments import segment_sum
 from torchic.models import Parametric
 from torchic.models.semiparametric import StepModel
+from torchic.models.transitions import TransitionModel
 from torchic.rows import Rows, Subjects
 from torchic.solvers.flexible.families import Knotted, Splines
 from torchic.solvers.flexible.form import Form
@@ -43,8 +45,20 @@ def _baselines(reduced: Fit, full: Fit) -> str | None:
             return reason
     elif type(small) is not type(large):
         return "they are models of different kinds"
+    elif isinstance(small, TransitionModel) and (reason := _transitions(small, large)):
+        return reason
     if not small_strata <= large_strata:
         return "the full model lacks strata of the reduced one"
+    return None
+
+
+def _transitions(small: TransitionModel, large: Any) -> str | None:
+    if small.transitions != large.transitions:
+        return "their causes differ"
+    for name in small.transitions:
+        pair = (Parametric(dist=m.dist, knots=m.hazards.knots.get(name)) for m in (small, large))
+        if reason := _families(*pair):
+            return reason
     return None
 
 
@@ -142,7 +156,8 @@ def _outcomes(rows: Rows) -> Tensor:
     entry = torch.zeros_like(rows.left) if rows.entry is None else rows.entry
     limit = torch.full_like(entry, torch.inf) if rows.truncation is None else rows.truncation
     origins = torch.stack([0 * entry, rows.left]) if rows.origins is None else rows.origins.T
-    return torch.stack([rows.left, rows.right, rows.frequencies, entry, limit, *origins])
+    further = [column for column in (rows.cause, rows.exit, rows.death) if column is not None]
+    return torch.stack([rows.left, rows.right, rows.frequencies, entry, limit, *origins, *further])
 
 
 def _on_common_episodes(small: Rows, large: Rows) -> tuple[Subjects, Subjects, Tensor]:
@@ -161,9 +176,10 @@ def _on_common_episodes(small: Rows, large: Rows) -> tuple[Subjects, Subjects, T
 
 
 def _predictor(fit: Fit, subjects: Subjects, name: str) -> Subjects:
-    """The columns of one linear predictor; only eta has the offset."""
+    """The columns of one linear predictor; eta has the offset, or each transition does."""
     x = subjects.x[:, fit.schema.design.places.get(name, slice(0))]
-    return Subjects(x, subjects.offset if name == MAIN else None)
+    has_offset = name == MAIN or isinstance(fit.model, TransitionModel)
+    return Subjects(x, subjects.offset if has_offset else None)
 
 
 def _offset(subjects: Subjects) -> Tensor:

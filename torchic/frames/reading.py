@@ -18,6 +18,7 @@ from torchic.devices import CPU
 from torchic.errors import DataError
 from torchic.follow_up import Arranged, last_finite_bounds
 from torchic.frames import columns, headers, padding
+from torchic.frames.causes import cause_codes
 from torchic.frames.coding import Sample
 from torchic.frames.containers import as_frame
 from torchic.frames.design import Design
@@ -26,6 +27,7 @@ from torchic.frames.roles import ROLES, Kind, Roles
 from torchic.frames.schema import Schema
 from torchic.frames.strata import Strata
 from torchic.inputs import Inputs, check_weights, make_subjects
+from torchic.models.causes import Label
 from torchic.paths import Episodes
 from torchic.rows import Subjects
 
@@ -137,6 +139,10 @@ class Table:
             return torch.from_numpy(self.schema.strata.codes(given)) if given else None
         if column is None or (role.optional and not self.has(column)):
             return None
+        if role.kind is Kind.FLAGS:
+            return torch.from_numpy(columns.flags(self.column(column), column)).double()
+        if role.kind is Kind.CAUSES:
+            return cause_codes(self.column(column), self.bounds()[1], column, self.schema.causes)
         if role.kind is Kind.GROUPS:
             return torch.from_numpy(self.clusters.codes.astype(np.int64))
         mend = "Write a number in its place."
@@ -200,7 +206,7 @@ class Table:
 
 
 def read_to_fit(
-    data: Any, roles: Roles, formulas: Mapping[str, str | None]
+    data: Any, roles: Roles, formulas: Mapping[str, str | None], causes: tuple[Label, ...] = ()
 ) -> tuple[Schema, Inputs]:
     """Learn the frame's schema, with a formula for each linear predictor, and read it so."""
     table = Table.with_weight(data, Schema(roles))
@@ -217,7 +223,7 @@ def read_to_fit(
     subject = None if table.episodes is None else table.episodes.episodes.subject.numpy()
     sample = Sample(table.weights(), subject)
     design, x = Design.learn(table.by_episode.df, formulas, roles.columns, sample)
-    schema = Schema(roles, design, strata)
+    schema = Schema(roles, design, strata, causes)
     inputs = replace(table, schema=schema).inputs(torch.from_numpy(x), with_groups=True)
     if inputs.cluster is not None and inputs.cluster.max() == 0:
         raise DataError(f"{roles.cluster!r} names a single cluster; a variance needs several.")

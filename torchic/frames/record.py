@@ -17,11 +17,12 @@ from torchic.errors import DataError
 from torchic.frames.pickling import Packed, pack, unpack
 from torchic.frames.schema import Schema
 from torchic.inference.bootstrap import Plan
-from torchic.models import NPMLE, Convergence, SurvivalModel
+from torchic.models import NPMLE, Convergence, CumulativeIncidence, SurvivalModel
 from torchic.models.semiparametric import StepModel
 from torchic.rows import Rows, Subjects
 
 MOST_DEFAULT_TIMES = 1000  # of a smooth curve
+_NO_REGRESSIONS = (NPMLE, CumulativeIncidence)
 
 
 class Counts(NamedTuple):
@@ -168,8 +169,9 @@ class Fit:
 
     @property
     def ends(self) -> np.ndarray:
-        """The distinct finite ends of the rows."""
-        ends = np.unique(np.concatenate([self.rows.left.numpy(), self.rows.right.numpy()]))
+        """The distinct finite ends of the rows, with any exits."""
+        columns = [self.rows.left, self.rows.right, self.rows.exit]
+        ends = np.unique(np.concatenate([times.numpy() for times in columns if times is not None]))
         return ends[np.isfinite(ends)]
 
     @property
@@ -188,7 +190,7 @@ class Fit:
             ends = np.concatenate([baseline.lower.numpy(), baseline.upper.numpy(), [self.origin]])
             return np.unique(ends[np.isfinite(ends)])
         if self.memo.timeline is None:
-            is_npmle = isinstance(self.model, NPMLE)
+            is_npmle = isinstance(self.model, _NO_REGRESSIONS)
             ends = self.ends if self.model.on_real_line else self.ends[self.ends > 0]
             self.memo.timeline = self.event_times if is_npmle else _thinned(ends)
         return self.memo.timeline.copy()
@@ -215,7 +217,7 @@ class HasRecord(Protocol):
 
 def regression_record(fitter: Any, user: str) -> Fit:
     """The record of a fitted regression. ``user`` names what needs it, for the error."""
-    if not hasattr(type(fitter), "record_") or isinstance(fitter.record_.model, NPMLE):
+    if not hasattr(type(fitter), "record_") or isinstance(fitter.record_.model, _NO_REGRESSIONS):
         raise TypeError(f"{user} takes a fitted regression; got {type(fitter).__name__}.")
     return fitter.record_
 

@@ -21,6 +21,8 @@ class Kind(Enum):
     """How a role's column is read."""
 
     NUMBERS = "numbers"
+    FLAGS = "flags"  # yes or no, as 1 or 0
+    CAUSES = "causes"  # the codes of the fit's own causes, and -1 for none
     GROUPS = "groups"  # codes from 0, which mean nothing outside the frame at hand
     STRATA = "strata"  # the codes of the fit's own levels, from one column or several
     WINDOW = "window"  # two columns of numbers: its start and its end
@@ -67,6 +69,9 @@ class Roles:
     start: Annotated[Hashable, Role("start_col", Kind.EPISODES)] = None
     stop: Annotated[Hashable, Role("stop_col", Kind.EPISODES)] = None
     origins: Annotated[tuple[Hashable, ...], Role("origin_cols", Kind.WINDOW)] = ()
+    cause: Annotated[Hashable, Role("cause_col", Kind.CAUSES)] = None
+    exit: Annotated[Hashable, Role("exit_col", Kind.NUMBERS)] = None
+    death: Annotated[Hashable, Role("death_col", Kind.FLAGS)] = None
 
     def __post_init__(self) -> None:
         if sum(name is not None for name in (self.id, self.start, self.stop)) in (1, 2):

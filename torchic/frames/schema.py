@@ -9,6 +9,7 @@ from torchic.frames import headers
 from torchic.frames.design import Design
 from torchic.frames.roles import Roles
 from torchic.frames.strata import Strata
+from torchic.models.causes import Label
 from torchic.rows import Names
 
 
@@ -19,6 +20,7 @@ class Schema:
     roles: Roles
     design: Design = field(default_factory=Design)
     strata: Strata = field(default_factory=Strata)
+    causes: tuple[Label, ...] = ()  # in the order of their codes
 
     @property
     def columns(self) -> list[Hashable]:
@@ -50,6 +52,8 @@ class Schema:
             origins=roles.origins,
             start=roles.start,
             stop=roles.stop,
+            exit=roles.exit,
+            death=roles.death,
             columns=self.design.names,
             strata=self.strata.labels or None,
             index=index,

@@ -134,12 +134,7 @@ class SurvivalModel(nn.Module):
             origins=origin,
             cluster=self._for_frailty(cluster),
         )
-        rows = self.checked_rows(given, torch.float64).with_weight().for_fit()
-        make_writable(self, rows.left.device)
-        self.fit_rows(rows)
-        for message in self.cautions(rows):
-            warn(message, StatisticalWarning)
-        return self
+        return self._fit_inputs(given)
 
     @isolated
     def fit_batch(
@@ -175,14 +170,7 @@ class SurvivalModel(nn.Module):
             origins=origin,
             cluster=self._for_frailty(cluster),
         )
-        rows = self.checked_rows(given, torch.float64).for_fit()
-        weights = cast_like(as_tensor(weights, "weights").detach(), rows.left)
-        if weights.ndim != 2 or weights.shape[1] != len(rows) or len(weights) == 0:
-            raise DataError(
-                f"'weights' must have shape [B, {len(rows)}]; got {list(weights.shape)}."
-            )
-        check_weights(weights, rows.names)
-        return self._fit_batch(rows, weights, backend)
+        return self._fit_batch_inputs(given, weights, backend)
 
     def log_survival(
         self,
@@ -246,6 +234,11 @@ class SurvivalModel(nn.Module):
             raise DataError(
                 f"{type(self).__name__} cannot honour an uncertain origin (origin_cols); use "
                 "ParametricFitter."
+            )
+        if any(column is not None for column in (given.cause, given.exit, given.death)):
+            raise DataError(
+                f"{type(self).__name__} cannot honour this cause, exit or death; see "
+                "CompetingRisksFitter and IllnessDeathFitter."
             )
         return make_rows(given, n_features=self.n_features, n_strata=self.n_strata, dtype=dtype)
 
@@ -339,6 +332,24 @@ class SurvivalModel(nn.Module):
         return Solved(problem, solution)
 
     # For subclasses, and for torch
+
+    def _fit_inputs(self, given: Inputs) -> Self:
+        rows = self.checked_rows(given, torch.float64).with_weight().for_fit()
+        make_writable(self, rows.left.device)
+        self.fit_rows(rows)
+        for message in self.cautions(rows):
+            warn(message, StatisticalWarning)
+        return self
+
+    def _fit_batch_inputs(self, given: Inputs, weights: Any, backend: str) -> BatchFit:
+        rows = self.checked_rows(given, torch.float64).for_fit()
+        weights = cast_like(as_tensor(weights, "weights").detach(), rows.left)
+        if weights.ndim != 2 or weights.shape[1] != len(rows) or len(weights) == 0:
+            raise DataError(
+                f"'weights' must have shape [B, {len(rows)}]; got {list(weights.shape)}."
+            )
+        check_weights(weights, rows.names)
+        return self._fit_batch(rows, weights, backend)
 
     def _fit_batch(self, rows: Rows, weights: Tensor, backend: str) -> BatchFit:
         problem = self.problem(replace(rows, weights=weights.mean(0)))

@@ -10,6 +10,9 @@ from torchic.distributions import PiecewiseExponential
 from torchic.distributions.registry import FURTHER, family_names, find_family
 from torchic.errors import check_choice
 from torchic.kernels.parametric import LINK_CODES
+from torchic.models.competing_risks import CompetingRisks
+from torchic.models.illness_death import IllnessDeath
+from torchic.models.incidence import CumulativeIncidence
 from torchic.models.pairwise import PairwiseCox
 from torchic.models.parametric import Parametric
 from torchic.models.semiparametric import NPMLE, SemiParametric
@@ -25,6 +28,9 @@ def _built_in() -> dict[str, partial[Any]]:
         "semiparametric_ph": partial(SemiParametric, link="ph"),
         "semiparametric_po": partial(SemiParametric, link="po"),
         "pairwise_cox": partial(PairwiseCox),
+        "cumulative_incidence": partial(CumulativeIncidence),
+        "competing_risks": partial(CompetingRisks),
+        "illness_death": partial(IllnessDeath),
         **{
             f"{dist}_{link}": partial(Parametric, dist=dist, link=link)
             for dist in family_names()

@@ -15,6 +15,7 @@ from torchic.frames.reading import Table
 from torchic.frames.record import Fit, regression_record
 from torchic.models import SemiParametric
 from torchic.models.semiparametric import StepModel
+from torchic.models.transitions import TransitionModel
 from torchic.rows import Rows, Subjects
 from torchic.windows import refuse_uncertain_origins
 
@@ -34,6 +35,8 @@ def checked_fit(fitter: Any, df: Any, nonparametric: bool = True) -> tuple[Fit, 
     ``nonparametric`` says that they are to get a step baseline.
     """
     fit = regression_record(fitter, "A model check")
+    if isinstance(fit.model, TransitionModel):
+        raise DataError(f"This check is not built for {type(fitter).__name__}.")
     rows = weighted_rows(fit, df, with_groups=True)
     if nonparametric and rows.entry is not None:
         raise DataError(

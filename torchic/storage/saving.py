@@ -71,6 +71,8 @@ def unpack(
     """The checked record of a fit, whose model ``build`` makes. Damage raises any exception."""
     model = _unpack_model(content["model"], build)
     schema = _unpack_schema(content["schema"])
+    if schema.roles.cause is not None:
+        schema = replace(schema, causes=tuple(model.options()["causes"]))
     data = content["data"]
     covariance: Any = model.covariance if isinstance(model, NPMLE) else content["covariance"]
     noted = notes.unpack(content["notes"], isinstance(model, NPMLE), data is not None)

@@ -273,7 +273,7 @@ def within_constraints(
         return objective, point, outcome
     point = point.where(has_converged.unsqueeze(1), start)
     iterations = outcome.iterations
-    for stiffness in STIFFNESSES:
+    for stiffness in [stiffer for stiffer in STIFFNESSES if stiffer > objective.stiffness]:
         objective = replace(objective, stiffness=stiffness)
         point, outcome = maximise(objective, point, objective.total_weight)
         iterations = iterations + outcome.iterations

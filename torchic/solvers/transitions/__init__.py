@@ -1,0 +1,1 @@
+"""Regressions with proportional hazards for each cause or transition, as smooth likelihoods."""
