@@ -79,8 +79,10 @@ calls$flexsurvcure <- function() {
   function() flexsurvcure(formula, rows, dist = "weibull", anc = others, inits = start)$loglik
 }
 
+# With a lower end of exactly 0 it maximises another likelihood. Just above 0, it is ours.
 calls$frailtypack <- function() {
   rows <- with_event_flag(df)
+  rows$left <- pmax(rows$left, 1e-12)
   formula <- model("SurvIC(left, right, event)", c("cluster(cluster)", covariates))
   function() frailtyPenal(formula, data = rows, hazard = "Weibull", print.times = FALSE)$logLik
 }
