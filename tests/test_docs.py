@@ -49,6 +49,7 @@ def test_docstrings():
         ("neural", ["network"], 1),
         ("visits", ["vaccine:period[(0, 4]]"], 1),
         ("illness_death", ["Transition death_after_illness", "-0.16", "Lifetime risk"], 1),
+        ("incubation", ["95th percentile"], 1),
         ("recurrent", ["first visit only"], 0),
     ],
 )
@@ -62,6 +63,9 @@ def test_example(name, printed, figures, capsys, monkeypatch, tmp_path):
         assert found["tests"].loc["vaccine", "p"] < 0.001 < found["tests"].loc["marker", "p"]
         lower, upper = found["waning"].confidence_intervals_.to_numpy().T
         assert (lower < [0.6, -1.2, 0]).all() and (upper > [0.6, -1.2, 0]).all()
+    if name == "incubation":
+        upper_tail = found["results"].xs("95th percentile", level=1)
+        assert ((upper_tail["lower"] < 11.38) & (upper_tail["upper"] > 11.38)).tolist() == [1, 0, 0]
     if name == "recurrent":
         nothing, first, every, truth = found["results"].values()
         assert truth - 0.01 < every < first - 0.1 < nothing - 0.1

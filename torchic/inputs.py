@@ -16,7 +16,6 @@ from torchic.tensors import as_tensor, as_vector, exact_type, has_values, workin
 from torchic.windows import since_origins
 
 
-
 @dataclass(frozen=True)
 class Inputs:
     """What a user gives for n rows, as yet unchecked: lists, arrays or tensors.

@@ -10,8 +10,10 @@ from scipy import special, stats
 from support import external
 
 import torchic
-from torchic import DataError, ParametricFitter, plots, simulate
+from torchic import DataError, ParametricFitter, StatisticalWarning, plots, simulate
+from torchic.inference import cautions
 from torchic.inference.frailty import kendall_tau
+from torchic.inputs import Inputs
 from torchic.models import Parametric
 from torchic.statistics import likelihood_ratio_test, proportional_hazard_test
 
@@ -292,3 +294,11 @@ def test_episodes_with_constant_covariates_change_nothing(frailty, link):
     assert split.detach().numpy() == pytest.approx(whole.detach().numpy(), abs=1e-9)
     along = model.log_survival([0.5, 3.0], x[[0, 0, 1, 1, 2]], episodes=episodes).detach()
     assert along.numpy() == pytest.approx(model.log_survival([0.5, 3.0], x).detach(), abs=1e-9)
+
+
+def test_few_or_lone_clusters_are_warned_of():
+    with pytest.warns(StatisticalWarning, match="too few clusters: there are 5"):
+        fit(DF.assign(cluster=DF["cluster"] // 8), "normal", formula="1")
+    assert "No cluster has two" in cautions.lone_rows(
+        head("gamma", 1).checked_rows(Inputs([1], [2]))
+    )

@@ -187,3 +187,8 @@ def test_a_date_stands_for_its_whole_day():
 def test_bad_dates_are_named(days, message):
     with pytest.raises(DataError, match=message):
         intervals.from_calendar(*([day and f"2024-03-{day}"] for day in days))
+
+
+def test_few_cases_are_warned_of():
+    with pytest.warns(torchic.StatisticalWarning, match="only 12 events for 2 parameters"):
+        fit(DF.head(12), truncation_col=None)

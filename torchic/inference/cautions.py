@@ -9,15 +9,19 @@ from statistics import NormalDist
 
 from torch import Tensor
 
+from torchic.inference import frailty
 from torchic.inference.leverage import sandwich_accuracy
 from torchic.kernels.links import HAZARDS
 from torchic.kernels.native import total
-from torchic.models import PairwiseCox, SmoothModel, SurvivalModel
+from torchic.models import PairwiseCox, Parametric, SmoothModel, SurvivalModel
 from torchic.models.semiparametric import StepModel
 from torchic.rows import Rows
+from torchic.solvers.flexible.clusters import ACCURACY
+from torchic.solvers.flexible.frailties import VARIANCE
 from torchic.solvers.steps.problem import StepProblem
 
 LEAST_COVERAGE = 0.9
+LEAST_EVENTS_PER_PARAMETER = 10  # with an uncertain origin
 MOST_LOST_REPLICATES = 0.05
 # The pairwise estimator is biased where under these shares of all pairs, and of the candidate
 # pairs, are ordered. Right-censoring alone lowers only the first, and does no harm.
@@ -48,6 +52,12 @@ def of_fit(model: SurvivalModel, rows: Rows, covariance: Tensor, robust: bool) -
     found = [*model.cautions(rows), small_strata(model, rows, errors, robust)]
     if robust and _has_converged(model):
         found.append(few_clusters(model, rows))
+    if isinstance(model, Parametric) and model.has_frailty and _has_converged(model):
+        found.append(inexact_integrals(model, rows))
+        if VARIANCE in model.layout.places:
+            found.append(lone_rows(rows) or few_frailties(rows))
+    if rows.origins is not None and _has_converged(model):
+        found.append(few_cases(rows, len(covariance)))
     if isinstance(model, PairwiseCox) and _has_converged(model):
         found.append(few_ordered_pairs(model) or pairs_disagree(model, rows, errors))
     return [message for message in found if message is not None]
@@ -113,8 +123,8 @@ def small_strata(model: SurvivalModel, rows: Rows, errors: Tensor, robust: bool)
         f"The {model.n_strata:,} strata, of {size:,.1f} observations on average, are too small for "
         "a baseline each: the coefficients may be biased away from zero, and their 95% limits hold "
         "the truth less than 90% of the time. Pool the strata, or give their column as cluster_col "
-        "in place of strata, for the effect in the population. The model for an effect within "
-        "matched sets is a shared frailty."
+        "in place of strata, for the effect in the population. For the effect within matched "
+        "sets, give that cluster_col to a shared frailty: ParametricFitter(frailty='gamma')."
     )
 
 
@@ -142,6 +152,54 @@ def few_clusters(model: SurvivalModel, rows: Rows) -> str | None:
     if rows.cluster is None:
         mend = "Unless the weights are sampling weights, leave out robust=True."
     return f"{problem}. The errors and p-values are too small, also from a bootstrap. {mend}"
+
+
+def few_frailties(rows: Rows) -> str | None:
+    """The clusters' effects are a sample, from which the baseline's level and the covariates that
+    are constant within clusters are estimated too. Their errors then follow Student's law."""
+    count = int(rows.units.max()) + 1
+    x = rows.x_at_last_bound
+    of_one_member = x.new_empty(count, x.shape[1]).index_copy(0, rows.units, x)
+    freedom = count - 1 - int((x == of_one_member[rows.units]).all(0).sum())
+    if freedom > 0 and coverage(spread=(count / freedom) ** 0.5, freedom=freedom) >= LEAST_COVERAGE:
+        return None
+    return (
+        f"The frailty's variance rests on too few clusters: there are {count:,}. The 95% "
+        "limits of the baseline, and of covariates that are constant within clusters, may hold "
+        "the truth less than 90% of the time. With so few, make the clusters a covariate or strata."
+    )
+
+
+def few_cases(rows: Rows, n_parameters: int) -> str | None:
+    """An incubation period is fitted for its upper percentiles, which few cases put too early."""
+    assert rows.origins is not None
+    events = float(total(rows.frequencies * rows.right.isfinite()))
+    if events >= LEAST_EVENTS_PER_PARAMETER * n_parameters or not rows.origins[:, 0].any():
+        return None
+    return (
+        f"There are only {events:,.0f} events for {n_parameters:,} parameters, and their origins "
+        "are uncertain. The spread tends to be too small, and the 95% limits of a percentile may "
+        "hold the truth less than 90% of the time. Fix a shape that is known, with fixed=."
+    )
+
+
+def lone_rows(rows: Rows) -> str | None:
+    if rows.units.bincount(rows.frequencies).max() > 1:
+        return None
+    return (
+        "No cluster has two members, so nothing is shared. The frailty's variance then rests on "
+        "the shape of the baseline and of the link, and not on any dependence; check cluster_col."
+    )
+
+
+def inexact_integrals(model: Parametric, rows: Rows) -> str | None:
+    shortfall = frailty.shortfall(model, rows)
+    if shortfall <= ACCURACY:
+        return None
+    return (
+        f"The finest rule leaves an error of about {shortfall:.0e} in the log-likelihood's "
+        "integrals over the frailty, as a spline's knots can under link='aft'."
+    )
 
 
 _USE_THE_LIKELIHOOD = "Use SemiParametricFitter, which fits the same model by maximum likelihood."

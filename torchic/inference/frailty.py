@@ -32,6 +32,13 @@ def posterior(model: Parametric, rows: Rows, shares: Sequence[float]) -> Tensor:
     return likelihood.posterior(model.as_parameters(rows.left), shares)[:, 0]
 
 
+@torch.no_grad()
+def shortfall(model: Parametric, rows: Rows) -> float:
+    """How far a finer rule would move the fit's log-likelihood, where the finest has failed."""
+    likelihood = FrailtyLikelihood(model.form, rows)
+    return float(likelihood.shortfall(model.as_parameters(rows.left)))
+
+
 def kendall_tau(model: Parametric) -> float | None:
     """Between the times of two members of a cluster, given their covariates.
 

@@ -17,12 +17,13 @@ from torchic.solvers.flexible.frailties import VARIANCE, Prior
 from torchic.solvers.flexible.likelihood import FormLikelihood, Group, RowsLikelihood
 from torchic.solvers.smooth.jets import Jet, where
 from torchic.solvers.smooth.parameters import Parameters
-from torchic.solvers.smooth.quadrature import Trapezoids
+from torchic.solvers.smooth.quadrature import Trapezoids, warn_inaccurate
 from torchic.solvers.smooth.sums import Term, gather, sum_by_unit
 
 ROWS_AT_ONCE = 1024  # and the rest of the last one's cluster; each has all the nodes
 # A variance counts as 0 if, times the weight of the largest cluster, it is under this.
 NEGLIGIBLE = 1e-6
+ACCURACY = 1e-6  # of a log-likelihood, where the finest rule has failed its check
 POSTERIOR_NODES = 300  # for its quantiles
 
 
@@ -108,18 +109,23 @@ class FrailtyLikelihood(FormLikelihood):
         return (values / self.totals.unsqueeze(1))[self.cluster]
 
     def terms(self, parameters: Parameters) -> Iterator[Term]:
+        """Where the finest rule is too rough, as on the way to an infinite variance, nothing has
+        derivatives. A fit that gets there ends at once, without a maximum."""
         integrand = self._integrand(parameters)
-        for block in self.blocks:
-            rule = integrand.rule_for(block)
-            log_integral = rule.log_integral(integrand.log_at(block, rule.nodes))
-            yield Term(block.clusters, log_integral * block.sign)
+        rules = [integrand.rule_for(block) for block in self.blocks]
+        is_lost = _errors(rules, parameters).amax(1, keepdim=True) > ACCURACY
+        if is_lost.any() and not parameters.derivatives:
+            warn_inaccurate()
+        for block, rule in zip(self.blocks, rules, strict=True):
+            jet = rule.log_integral(integrand.log_at(block, rule.nodes)) * block.sign
+            if is_lost.any():
+                jet = where(is_lost, Jet(jet.value), jet)
+            yield Term(block.clusters, jet)
 
     def shortfall(self, parameters: Parameters) -> Tensor:
         """[B]: by how much a finer rule would change the log-likelihood, where the finest fails."""
         integrand = self._integrand(parameters)
-        errors = [integrand.rule_for(block).error for block in self.blocks]
-        none = parameters.vector.new_zeros(len(parameters.vector))
-        return sum((error.sum(1) for error in errors if error is not None), none)
+        return _errors([integrand.rule_for(block) for block in self.blocks], parameters).sum(1)
 
     def posterior(self, parameters: Parameters, shares: Sequence[float]) -> Tensor:
         """[1 + len(shares), B, n_units]: the mean of each cluster's effect given its rows, then
@@ -149,3 +155,9 @@ class FrailtyLikelihood(FormLikelihood):
         if unit is None:
             return parameters.vector.new_zeros(len(parameters.vector), 1)
         return 2 * unit.detach().log()
+
+
+def _errors(rules: Sequence[Trapezoids], parameters: Parameters) -> Tensor:
+    """[B, any]: of the integrals that have failed their check."""
+    none = parameters.vector.new_zeros(len(parameters.vector), 1)
+    return torch.cat([none, *(rule.error for rule in rules if rule.error is not None)], 1)

@@ -95,10 +95,19 @@ class FlexibleProblem(SmoothProblem):
 
     def _at_no_variance(self, solution: SmoothSolution) -> SmoothSolution:
         """A variance that no longer moves the likelihood is put where it moves no prediction."""
+        if self._variance_runs_off(solution):
+            return solution.rejected()
         if not self.layout.part(solution.expansion.is_infinite, VARIANCE):
             return solution
         estimates = self._with_variance(self.estimates(solution), SMALL_VARIANCES[-1])
         return replace(solution, point=self.point_of(estimates))
+
+    def _variance_runs_off(self, solution: SmoothSolution) -> bool:
+        """Upward, to where its integrals fail."""
+        if VARIANCE not in self.layout.places:
+            return False
+        has_risen = solution.point > self.point_of(self.start)
+        return bool(self.layout.part(solution.expansion.is_infinite & has_risen, VARIANCE))
 
     def _first_guess(self, backend: str) -> Estimates:
         """From the plain fit, or else from the times alone. The uncured start from the rows with
@@ -219,7 +228,7 @@ class FlexibleProblem(SmoothProblem):
         form = self.form
         flat = self.flat_parameters(solution)
         causes = super().causes(solution, suspects)
-        if VARIANCE in flat:
+        if VARIANCE in flat or self._variance_runs_off(solution):
             return [
                 "the data cannot identify the frailty's variance: it runs off to infinity, or the "
                 "baseline or a cure can stand in for it (leave out frailty=)"

@@ -62,6 +62,8 @@ class ExtremeValue(Scale):
         within = -after * torch.expm1(lower.value - upper.value)
         odds = torch.expm1(within.clamp(max=700)).reciprocal()  # of surviving the interval
         value = -before - torch.log1p(odds) - lift
+        if lower.is_constant and upper.is_constant:
+            return Jet(value)
         lower_share = before * odds
         lower_slope = -before - lower_share
         upper_slope = after * odds

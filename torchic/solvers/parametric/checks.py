@@ -31,6 +31,8 @@ def check_identifiable(rows: Rows, n_strata: int, n_parameters: int) -> None:
         raise unidentifiable("every row is left-censored")
     if latest > earliest or rows.subjects.offset is not None:
         return
+    if rows.origins is not None and rows.origins[:, 0].any():  # the bounds are not all it shows
+        return
     # One inspection gives one point of the curve, but each time of entry gives another.
     if latest == earliest and rows.entry is not None and rows.entry.min() < rows.entry.max():
         return
