@@ -170,7 +170,7 @@ def against_peers(
         if is_installed(peer):
             theirs = measure_peer(peer, job, df, extras)
             row["Peer's seconds"] = f"{theirs.seconds:.3g}"
-            row["Ratio"] = f"{theirs.seconds / seconds:,.0f}"
+            row["Ratio"] = f"{theirs.seconds / seconds:,.1f}"
             row["Log-likelihood gap"] = f"{fitter.log_likelihood_ - theirs.log_likelihood:.0e}"
         rows.append(row)
     return rows
