@@ -170,6 +170,7 @@ def test_a_toy_model_gets_all_that_the_fitters_do(monkeypatch, tmp_path):
         found = [robust, fitter.summary, fitter.score(df), fitter.impute(seed=0, expand=True)]
         found += [*fitter.predict_survival_interval(df[:3], [0.5, 2, math.inf])]
         found += [fitter.predict_percentile_interval(df[:3])]
+        found += [fitter.AIC_, fitter.BIC_, fitter.predict_hazard(df[:3], [0.5, 2])]
         found += [fitter.plot_survival_function().lines[0].get_ydata()]
         fitter.bootstrap(4, seed=0).save(tmp_path / "fit")
         loaded = torchic.load(tmp_path / "fit")
@@ -179,3 +180,10 @@ def test_a_toy_model_gets_all_that_the_fitters_do(monkeypatch, tmp_path):
 
     for toy, built_in in zip(*map(results, fitters), strict=True):
         assert np.allclose(toy, built_in, rtol=1e-5, atol=1e-9)
+
+
+def test_a_step_model_from_the_zoo_has_no_information_criteria():
+    fitter = torchic.ModelFitter("semiparametric_ph")
+    fitter.fit_interval_censoring(mixed(40), "left", "right", formula="x1")
+    assert not hasattr(fitter, "AIC_")
+    assert not hasattr(fitter, "BIC_")

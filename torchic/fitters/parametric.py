@@ -6,15 +6,15 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from torchic.fitters.regression import Regression
-from torchic.frames import estimates, frailty, predictions
+from torchic.fitters.smooth import SmoothRegression
+from torchic.frames import frailty, predictions
 from torchic.frames.report import Report
 from torchic.frames.schema import Schema
 from torchic.models import Parametric
 from torchic.solvers.flexible.families import Knotted
 
 
-class ParametricFitter(Regression):
+class ParametricFitter(SmoothRegression):
     """A baseline ``dist`` under the link "ph", "po" or "aft".
 
     After the coefficients, ``params_`` holds the mean subject's distribution, with logs for its
@@ -143,27 +143,6 @@ class ParametricFitter(Regression):
     def predict_cure_probability(self, df: Any) -> pd.Series:
         """The share of such subjects that never has the event."""
         return predictions.cure_probability(self.record_, df)
-
-    @property
-    def AIC_(self) -> float:
-        return estimates.aic(self.record_)
-
-    @property
-    def BIC_(self) -> float:
-        """The sample size is the total weight."""
-        return estimates.bic(self.record_)
-
-    def predict_hazard(self, df: Any, times: Any = None) -> pd.DataFrame:
-        """Times by subjects."""
-        return predictions.hazard(self.record_, df, times)
-
-    def predict_expectation(self, df: Any) -> pd.Series:
-        """The mean time, infinite where the tail is too heavy to have one."""
-        return predictions.expectation(self.record_, df)
-
-    def hazard_ratio(self, numerator: Any, denominator: Any, times: Any) -> pd.DataFrame:
-        """Between two subjects, each a one-row frame or a dict with its covariates and strata."""
-        return predictions.hazard_ratio(self.record_, numerator, denominator, times)
 
     def _take_formulas(self, keywords: dict[str, Any]) -> dict[str, str | None]:
         formulas = super()._take_formulas(keywords)

@@ -3,17 +3,18 @@
 from typing import Any
 
 from torchic.errors import DataError, check_choice
-from torchic.fitters.regression import Regression
+from torchic.fitters.smooth import SmoothRegression
 from torchic.frames.report import Report
 from torchic.frames.schema import Schema
 from torchic.models import SmoothModel, SurvivalModel
 from torchic.models.zoo import create_model, list_models
 
 
-class ModelFitter(Regression):
+class ModelFitter(SmoothRegression):
     """Gives a ``SurvivalModel`` that is registered as ``model`` all that the regressions share.
 
-    Its class or function must take ``n_features`` and ``n_strata``.
+    Its class or function must take ``n_features`` and ``n_strata``. Information criteria, hazards
+    and means need a ``SmoothModel``.
 
     >>> from lifelines.datasets import load_diabetes
     >>> fit = ModelFitter("weibull_aft").fit_interval_censoring(load_diabetes(), "left", "right")

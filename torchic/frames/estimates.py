@@ -11,7 +11,7 @@ from torchic.frames.record import Fit
 from torchic.inference.bias import jackknife_bias, likely_relative_bias
 from torchic.inference.bootstrap import fix_seed
 from torchic.inference.profile import profile_limits
-from torchic.models import SemiParametric
+from torchic.models import SemiParametric, SmoothModel
 
 MOST_FAILED_REFITS = 0.2  # of a jackknife, before it warns
 
@@ -64,12 +64,18 @@ def summary(fit: Fit) -> pd.DataFrame:
 
 
 def aic(fit: Fit) -> float:
-    return 2 * len(fit.covariance) - 2 * fit.log_likelihood
+    return 2 * _n_parameters(fit) - 2 * fit.log_likelihood
 
 
 def bic(fit: Fit) -> float:
     """The sample size is the total weight."""
-    return math.log(sum(fit.counts)) * len(fit.covariance) - 2 * fit.log_likelihood
+    return math.log(sum(fit.counts)) * _n_parameters(fit) - 2 * fit.log_likelihood
+
+
+def _n_parameters(fit: Fit) -> int:
+    if not isinstance(fit.model, SmoothModel):
+        raise AttributeError("A step baseline has no fixed number of parameters, so no AIC or BIC.")
+    return len(fit.covariance)
 
 
 def bootstrap_params(fit: Fit) -> pd.DataFrame:
