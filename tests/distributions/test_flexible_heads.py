@@ -62,11 +62,19 @@ def test_against_closed_forms(distribution, survival):
 )
 def test_means_under_a_link(baseline, link):
     subject = linked(baseline, link, torch.tensor(0.6, dtype=torch.float64))
-    cuts = [0, 1, 2, 6, 12, 40, 200]
+    cuts = [0, 1e-4, 0.01, 0.5, 1, 2, 6, 12, 40, 200, 1000]
     nodes, weights = np.polynomial.legendre.leggauss(40)
     times = np.array(cuts[:-1])[:, None] + np.diff(cuts)[:, None] * (nodes + 1) / 2
     area = np.diff(cuts) @ subject.log_survival(times).exp().numpy() @ weights / 2
-    assert subject.mean.item() == approx(area, rel=1e-5)
+    assert subject.mean.item() == approx(area, rel=1e-9)
+
+
+@pytest.mark.parametrize("slope", [0.1, 0.7, 1.0, 1.02, 1.5, 30.0])
+def test_a_straight_spline_has_the_mean_of_its_family(slope):
+    levels = slope * torch.tensor(KNOTS, dtype=torch.float64).log()
+    log_logistic = math.pi / slope / math.sin(math.pi / slope) if slope > 1 else math.inf
+    assert Spline(KNOTS, levels).mean.item() == approx(math.gamma(1 + 1 / slope), rel=1e-10)
+    assert Spline(KNOTS, levels, "odds").mean.item() == approx(log_logistic, rel=1e-10)
 
 
 @pytest.mark.parametrize("name", HEADS)

@@ -11,7 +11,13 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from torchic.devices import cast, device_for
-from torchic.distributions.numerics import integrate_mean, invert_level, mean_of_quantiles
+from torchic.distributions.numerics import (
+    area_under_survival,
+    integrate_mean,
+    invert_level,
+    mean_of_quantiles,
+)
+from torchic.distributions.tabulation import tabulated
 from torchic.errors import DataError
 from torchic.inputs import check_bounds
 from torchic.kernels.links import HAZARDS, Link, log1mexp
@@ -20,6 +26,8 @@ from torchic.tensors import as_tensor, has_values, working_type
 
 # Stands in for a log time at which a formula overflows, where even an unused gradient would be NaN.
 _EARLY = -30.0
+_PANEL_LEVELS = [*range(-36, -3, 4), *(k / 2 for k in range(-6, 14))]  # log cumulative hazards
+_MANY_ROOTS = 5000  # fewer are found as quickly one by one
 
 
 class Lifetime:
@@ -42,6 +50,7 @@ class Lifetime:
     arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {}
     on_real_line = False
     is_smooth = True  # whether its density has no jumps
+    joints: tuple[float, ...] = ()  # the times at which one formula hands over to the next
     given_tensors: tuple[Tensor, ...] = ()  # the parameters given as tensors: they set the dtype
 
     def __init__(self, *values: Any, validate_args: bool = True, **named: Any) -> None:
@@ -161,6 +170,8 @@ class Lifetime:
         if self.on_real_line:
             mean = mean_of_quantiles(own.log_time_of, len(self.batch_shape), wide_device)
             return cast(mean, dtype, device)
+        if self.joints:
+            return cast(_mean_between_joints(own, wide_device), dtype, device)
         q = torch.tensor([0.25, 0.5, 0.75], dtype=torch.float64, device=wide_device)
         q = q.view(3, *[1] * len(self.batch_shape))
         with torch.no_grad():
@@ -222,7 +233,21 @@ class Lifetime:
             level = self.level_at(HAZARDS, log_t)
             return level, (self.log_hazard_at(log_t) + log_t - level).exp()
 
-        return invert_level(level_and_slope, HAZARDS.level(log_cdf, log_survival), self._centre())
+        def root(level: Tensor) -> Tensor:
+            return invert_level(level_and_slope, level, self._centre())
+
+        target = HAZARDS.level(log_cdf, log_survival)
+        if not self._is_worth_a_table(target):
+            return root(target)
+        shape = torch.broadcast_shapes(target.shape, self.batch_shape)
+        return tabulated(lambda level: root(level).flatten(), target.flatten(), 1e-14).view(shape)
+
+    def _is_worth_a_table(self, levels: Tensor) -> bool:
+        """Whether one smooth curve is to be inverted at many levels, and without gradients."""
+        if torch.is_grad_enabled() or not has_values(levels, *self.given_tensors):
+            return False
+        is_one_curve = self.batch_shape.numel() == 1 and self.is_smooth
+        return is_one_curve and levels.dtype == torch.float64 and levels.numel() >= _MANY_ROOTS
 
     def _centre(self) -> Tensor | float:
         """A log time in the bulk of the distribution, if one is known."""
@@ -292,6 +317,18 @@ class Lifetime:
         for name, value in parameters.items():
             setattr(other, name, cast(value, dtype, device))
         return other
+
+
+def _mean_between_joints(own: Lifetime, device: torch.device) -> Tensor:
+    """No panel of the quadrature holds a joint, or much of the curve's fall."""
+    spare_axes = [1] * len(own.batch_shape)
+    levels = torch.tensor(_PANEL_LEVELS, dtype=torch.float64, device=device)
+    joints = torch.tensor(own.joints, dtype=torch.float64, device=device)
+    with torch.no_grad():
+        quantiles = own.log_time_of(*HAZARDS.tails(levels.view(-1, *spare_axes)))
+    log_joints = joints.log().view(-1, *spare_axes).expand(-1, *own.batch_shape)
+    cuts = torch.cat([quantiles, log_joints])
+    return area_under_survival(lambda log_t: own.log_tails_at(log_t)[1], own.log_hazard_at, cuts)
 
 
 def _refuse_outer_product(*shapes: torch.Size) -> None:

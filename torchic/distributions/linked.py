@@ -60,6 +60,7 @@ class Proportional(_Regression):
         super().__init__(baseline, eta)
         self.link = link
         self.shift = link.sign * eta
+        self.joints = baseline.joints
 
     def to(self, dtype: torch.dtype, device: torch.device) -> Self:
         return type(self)(self.baseline.to(dtype, device), cast(self.eta, dtype, device), self.link)

@@ -3,10 +3,14 @@
 import math
 from collections.abc import Callable
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchic.devices import CPU
 from torchic.kernels.links import ODDS, log_largest
+
+_GAUSS_LEGENDRE = [part.tolist() for part in np.polynomial.legendre.leggauss(16)]
 
 
 def invert_level(
@@ -84,6 +88,28 @@ def integrate_mean(log_density: Callable[[Tensor], Tensor], quartiles: Tensor) -
     furthest, last = log_t.where(terms > -math.inf, -math.inf).max(0, keepdim=True)
     heavy = ((terms.gather(0, last) >= total - 20) & (furthest > median + 10))[0]
     return total.exp().where(spread.isfinite() & ~heavy, math.inf)
+
+
+def area_under_survival(
+    log_survival: Callable[[Tensor], Tensor], log_hazard: Callable[[Tensor], Tensor], cuts: Tensor
+) -> Tensor:
+    """The integral of S(t), by Gauss-Legendre's rule in log t between the ``cuts`` [K, ...].
+
+    Those are log times in any order. S is 1 before the first, and a power of t after the last.
+    """
+    edge = log_largest(cuts.dtype) - 10
+    cuts = cuts.clamp(-edge, edge).sort(0).values
+    rule = torch.tensor(_GAUSS_LEGENDRE, dtype=cuts.dtype, device=CPU).to(cuts.device)
+    nodes, weights = rule.view(2, -1, *[1] * cuts.ndim).unbind()
+    half_widths = cuts.diff(dim=0) / 2
+    log_t = cuts[:-1] + half_widths * (nodes + 1)
+    between = ((log_survival(log_t) + log_t).exp() * weights * half_widths).sum((0, 1))
+
+    first, last = cuts[0], cuts[-1]
+    power = (log_hazard(last) + last).clamp(max=edge).exp()
+    is_finite = power > 1 + 1e-12
+    beyond = (log_survival(last) + last).exp() / (power - 1).where(is_finite, 1.0)
+    return (first.exp() + between + beyond).where(is_finite, math.inf)
 
 
 def mean_of_quantiles(

@@ -36,6 +36,7 @@ class Spline(Lifetime):
         check_choice("scale", scale, SCALES)
         self.given_tensors = (levels,) if isinstance(levels, Tensor) else ()
         self.knots = checked_knots(knots, 2)
+        self.joints = tuple(self.knots)
         self.levels = cast(as_tensor(levels, "levels"), *working_type(levels))
         self.scale = scale
         check_last_axis("levels", self.levels, len(self.knots), self.knots)

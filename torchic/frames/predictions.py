@@ -17,11 +17,10 @@ from torchic.frames.curves import as_times, curve_frame, survived_times
 from torchic.frames.reading import Table
 from torchic.frames.record import Fit
 from torchic.inference import delta
+from torchic.inference.means import mean_times
 from torchic.kernels.links import log1mexp
 from torchic.models import SmoothModel, SurvivalModel
 from torchic.rows import Subjects
-
-MEANS_AT_ONCE = 2000  # each takes a quadrature
 
 
 class Request(NamedTuple):
@@ -132,9 +131,7 @@ def hazard(fit: Fit, df: Any, times: Any) -> pd.DataFrame:
 
 def expectation(fit: Fit, df: Any) -> pd.Series:
     asked = request(fit, df)
-    parts = asked.subjects.split(MEANS_AT_ONCE)
-    means = [_smooth(fit).curves(part).distribution.mean[:, 0] for part in parts]
-    return pd.Series(torch.cat(means).numpy(), asked.index)
+    return pd.Series(mean_times(_smooth(fit), asked.subjects).numpy(), asked.index)
 
 
 def cure_probability(fit: Fit, df: Any) -> pd.Series:

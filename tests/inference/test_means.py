@@ -1,0 +1,64 @@
+import math
+
+import numpy as np
+import pytest
+import torch
+from pytest import approx
+from scipy import stats
+from support import mixed
+
+from torchic import ParametricFitter
+from torchic.distributions import Gamma
+from torchic.distributions.tabulation import tabulated
+
+
+def counted(function):
+    def call(x):
+        call.points += len(x)
+        return function(x)
+
+    call.points = 0
+    return call
+
+
+@pytest.mark.parametrize(
+    ("function", "most_points"),
+    [
+        (torch.sin, 150),
+        (lambda x: (x - 0.3).abs(), 1000),
+        (lambda x: (1 / (x - 1)).where(x > 1, math.inf), 2000),
+    ],
+)
+def test_a_table_is_used_only_where_it_is_accurate(function, most_points):
+    x = torch.linspace(-3, 3, 5000, dtype=torch.float64)
+    x[:2] = torch.tensor([math.inf, math.nan])
+    costly = counted(function)
+    torch.testing.assert_close(
+        tabulated(costly, x, 1e-13), function(x), rtol=1e-12, atol=1e-12, equal_nan=True
+    )
+    assert costly.points < most_points
+
+
+def test_many_quantiles_of_one_curve_are_scipys():
+    q = np.linspace(1e-6, 1 - 1e-6, 6000)
+    with torch.no_grad():
+        times = Gamma(2.5, 3.0).icdf(q)
+    assert times.numpy() == approx(stats.gamma(2.5, scale=3.0).ppf(q), rel=1e-10)
+
+
+@pytest.mark.parametrize(
+    ("dist", "link", "options"),
+    [
+        ("weibull", "po", {"strata": "site"}),
+        ("weibull", "aft", {"ancillary": "x1"}),
+        ("loglogistic", "ph", {}),
+        ("spline", "ph", {"ancillary": "site"}),
+        ("normal", "aft", {}),
+    ],
+)
+def test_a_subjects_mean_does_not_depend_on_its_company(dist, link, options):
+    df = mixed(450).assign(site=np.arange(450) // 200)
+    fit = ParametricFitter(dist, link)
+    fit.fit_interval_censoring(df, "left", "right", formula="x1 + x2", **options)
+    together = fit.predict_expectation(df)
+    assert together[::15].to_numpy() == approx(fit.predict_expectation(df[::15]), rel=1e-9)
