@@ -18,7 +18,9 @@ from torchic.kernels.links import HAZARDS, Link, log1mexp, log_largest
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 _RULE = [part.tolist() for part in np.polynomial.legendre.leggauss(24)]
 _STIRLING = (1 / 156, -691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12)
-_TAYLOR = [1 / math.factorial(n) for n in range(14, 1, -1)]
+TAYLOR = [1 / math.factorial(n) for n in range(14, 1, -1)]  # of exp_remainder, highest power first
+NEAR_ZERO = 0.3  # within this, that series is exact
+SERIES_TERMS = 39
 _DEPTH = 38.0  # the integrand is followed down to exp(-38)
 _CHUNK = 1 << 14
 
@@ -31,11 +33,11 @@ def both_tails(log_tail: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
 
 def exp_remainder(z: Tensor) -> Tensor:
     """(exp(z) - 1 - z) / z^2."""
-    small = z.abs() < 0.3
+    small = z.abs() < NEAR_ZERO
     near = z.where(small, 0.0)
     far = z.where(~small, 1.0)
     series: Tensor | float = 0.0
-    for coefficient in _TAYLOR:
+    for coefficient in TAYLOR:
         series = series * near + coefficient
     return ((torch.expm1(far) - far) / (far * far)).where(~small, series)
 
@@ -61,9 +63,14 @@ def log_density(w: Tensor, q: Tensor) -> Tensor:
     return value.where(~vanishes, -math.inf)
 
 
+def is_series(z: Tensor, q: Tensor) -> Tensor:
+    """Whether G is so small, at z = q w, that its lower tail comes from the series."""
+    return z.exp() < torch.where(z < 0, 8, 2) * q * q
+
+
 def _series(z: Tensor, q: Tensor) -> Tensor:
     """Tail over density: |q| (1 + x / (k + 1) + x^2 / ((k + 1)(k + 2)) + ...), for x = k exp(z)."""
-    n = torch.arange(39, device=z.device).unsqueeze(-1)
+    n = torch.arange(SERIES_TERMS, device=z.device).unsqueeze(-1)
     return (n * z - torch.log1p(n * q * q).cumsum(0)).exp().sum(0) * q.abs()
 
 
@@ -78,14 +85,19 @@ def _end_of_integral(rate: Tensor, growth: Tensor, bend: Tensor) -> Tensor:
     return end
 
 
-def _integral(rate: Tensor, growth: Tensor, bend: Tensor) -> Tensor:
-    """Tail over density: exp(-rate s - growth s^2 exp_remainder(bend s)), integrated over s."""
+def quadrature(rate: Tensor, growth: Tensor, bend: Tensor) -> tuple[Tensor, Tensor]:
+    """[24, n]: the nodes s and the weights of the integral below."""
     end = _end_of_integral(rate.detach(), growth.detach(), bend.detach())
     rule = torch.tensor(_RULE, dtype=rate.dtype, device=CPU).to(rate.device)
     nodes, weights = rule.unsqueeze(-1).unbind()
-    s = end * (nodes + 1) / 2
+    return end * ((nodes + 1) / 2), end * (weights / 2)
+
+
+def _integral(rate: Tensor, growth: Tensor, bend: Tensor) -> Tensor:
+    """Tail over density: exp(-rate s - growth s^2 exp_remainder(bend s)), integrated over s."""
+    s, weights = quadrature(rate, growth, bend)
     exponent = -s * (rate + growth * s * exp_remainder(bend * s))
-    return (exponent.exp() * weights).sum(0) * end / 2
+    return (exponent.exp() * weights).sum(0)
 
 
 def _log_ratio(w: Tensor, q: Tensor) -> tuple[Tensor, Tensor]:
@@ -96,7 +108,7 @@ def _log_ratio(w: Tensor, q: Tensor) -> tuple[Tensor, Tensor]:
     w = torch.where(q * w > cap, cap / q.where(q * w > cap, 1.0), w)
     z = q * w
     growth = z.exp()
-    small = growth < torch.where(z < 0, 8, 2) * q * q
+    small = is_series(z, q)
     side = torch.where(w < 0, -1, 1)
     rate = side * w * (1 + z * exp_remainder(z))
     bend = (side * q).where(~small, 0.0)

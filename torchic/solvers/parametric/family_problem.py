@@ -14,6 +14,7 @@ from torchic.distributions.log_gamma import LogGammaFamily
 from torchic.errors import DataError, listing
 from torchic.kernels.parametric import fit_parametric
 from torchic.rows import Rows
+from torchic.solvers.gamma.objective import GammaObjective
 from torchic.solvers.linear_algebra import least_eigenvalue
 from torchic.solvers.newton import maximise
 from torchic.solvers.outcome import CONVERGED, Outcome
@@ -86,7 +87,11 @@ class FamilyProblem(RescalingProblem[ParametricSolution]):
         self.kernel_code = kernel_code(family)
         self.to_family = to_family(family, rows.left)
         self.plugin_units = rows.left.new_ones(self.k)  # set with a plugin's start
-        self.cells_per_row = (self.k + 2) * (100 if issubclass(family, LogGammaFamily) else 4)
+        self.narrow = 1e-5 * min(self.time_scale.spread, 1)  # in log time: taken as an exact time
+        is_gamma = issubclass(family, LogGammaFamily)
+        self.has_gamma_jets = is_gamma and self.kernel_code is not None
+        # Autograd keeps every term of a gamma tail.
+        self.cells_per_row = (self.k + 2) * (100 if is_gamma and not self.has_gamma_jets else 4)
 
     def prepare(self, rows: Rows, standard: Standardised) -> None:
         super().prepare(rows, standard)
@@ -118,9 +123,12 @@ class FamilyProblem(RescalingProblem[ParametricSolution]):
         """For ``rows`` with standardised covariates, and as many fits as ``centre`` has rows."""
         if weights is None:
             weights = rows.frequencies.expand(len(centre), -1)
-        return ParametricObjective(
-            self.family, self.link, self.to_family, rows, self.n_strata, weights, centre, self.units
-        )
+        model = self.family, self.link, self.to_family
+        if self.has_gamma_jets:
+            return GammaObjective(
+                *model, rows, self.n_strata, weights, centre, self.units, self.narrow
+            )
+        return ParametricObjective(*model, rows, self.n_strata, weights, centre, self.units)
 
     def expand(self, point: Tensor, weighting: Weighting, backend: str) -> Expansion:
         """The log-likelihood and its derivatives at points [B, S k + p]."""
@@ -144,7 +152,6 @@ class FamilyProblem(RescalingProblem[ParametricSolution]):
     ) -> tuple[Estimate, Tensor]:
         """Where it ends, which is ``start`` unless it is to ``iterate``, and the gradient there."""
         offset = rows.subjects.offset
-        narrow = 1e-5 * min(self.time_scale.spread, 1)  # in log time: taken as an exact time
         assert self.kernel_code is not None
         found = fit_parametric(
             rows,
@@ -154,7 +161,7 @@ class FamilyProblem(RescalingProblem[ParametricSolution]):
             centre=centre,
             offset=None if offset is None else self.sign * offset,
             weights=weights,
-            narrow=narrow,
+            narrow=self.narrow,
             start=start,
             iterate=iterate,
         )

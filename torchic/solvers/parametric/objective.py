@@ -47,6 +47,13 @@ class Expansion(NamedTuple):
     information: StratifiedInformation
 
 
+class RowDerivatives(NamedTuple):
+    """In each row's own k + 1 variables."""
+
+    values: Tensor  # [B, n]
+    table: Tensor  # [B, k + 2, k + 1, n]: the gradient, then the rows of the information
+
+
 class Scores(NamedTuple):
     """Each row's gradient."""
 
@@ -91,10 +98,8 @@ class ParametricObjective(Objective):
         baseline, predictor = slopes.split([len(self.to_family), 1], -1)
         return Scores(baseline, predictor * z)
 
-    def expand(self, point: Tensor) -> Expansion:
+    def row_derivatives(self, variables: Tensor) -> RowDerivatives:
         """Rows are independent, so k + 2 backward passes give every row's derivatives at once."""
-        z = self._centred()
-        variables = self._row_variables(point, z)
         with torch.enable_grad():
             values = self._row_values(variables.requires_grad_())
             (slopes,) = torch.autograd.grad(values.sum(), variables, create_graph=True)
@@ -102,9 +107,12 @@ class ParametricObjective(Objective):
                 torch.autograd.grad(slope.sum(), variables, retain_graph=True)[0]
                 for slope in slopes.unbind(-1)
             ]
-
-        # [B, k + 2, k + 1, n]: each row's weighted gradient, then the rows of its information.
         table = torch.stack([slopes.detach(), *(-bend for bend in bends)], 1).mT
+        return RowDerivatives(values.detach(), table)
+
+    def expand(self, point: Tensor) -> Expansion:
+        z = self._centred()
+        values, table = self.row_derivatives(self._row_variables(point, z))
         weights = self.weights.unsqueeze(1).unsqueeze(1)
         table = weights * table.where(weights > 0, 0.0)
         k = len(self.to_family)
@@ -120,7 +128,7 @@ class ParametricObjective(Objective):
             coef=(z.mT * predictor_curvature) @ z,
         )
         gradient = torch.cat([baseline_gradient, coef_gradient], 1)
-        return Expansion(self._weighted_sum(values.detach()), gradient, information)
+        return Expansion(self._weighted_sum(values), gradient, information)
 
     def _centred(self) -> Tensor:
         """[B, n, p]: z about each fit's centre."""
