@@ -15,6 +15,7 @@
 #include "base/matmul.h"
 #include "base/parallel.h"
 #include "base/pava.h"
+#include "episodes/fit.h"
 #include "pairs/dominance.h"
 #include "pairs/heller.h"
 #include "parametric/fit.h"
@@ -145,6 +146,44 @@ void run_steps(const std::string& name, const Sample& sample, Link link) {
   print(name + ".terms", terms);
 }
 
+// Subjects of two episodes each, some of whom enter late, on a grid of cells.
+void run_episodes(const std::string& name, const Sample& sample, Link link) {
+  constexpr int64_t kCells = 41;
+  const int64_t n = sample.n / 2;
+  Uniform uniform;
+  const auto up_to = [&](int64_t most) { return static_cast<int64_t>(uniform() * (most + 1)); };
+  Indices entry, left, right, first, start;
+  for (int64_t i = 0; i < n; ++i) {
+    entry.push_back(i % 3 == 0 ? up_to(5) : 0);
+    left.push_back(entry.back() + up_to(28));
+    right.push_back(left.back() + up_to(4));
+    first.push_back(2 * i);
+    start.push_back(entry.back());
+    start.push_back(entry.back() + 1 + up_to(20));
+  }
+  Vector upper(kCells);
+  std::iota(upper.begin(), upper.end(), 1.0);
+  upper.back() = kInf;
+  const int64_t bounds[] = {0, kCells};
+  const Timeline timeline{n,     entry.data(), left.data(), right.data(), first.data(),
+                          2 * n, start.data(), 1,           bounds,       upper.data()};
+  Covariates episodes = sample.covariates(kCovariates);
+  const double* weights = episodes.weights;
+  episodes.size = 2 * n;
+  episodes.weights = nullptr;
+
+  Vector levels(kCells);
+  Indices infinite(kCells);
+  Vector coef(kCovariates);
+  Vector information(kCovariates * kCovariates);
+  const EpisodeEstimate estimate{levels.data(), infinite.data(), coef.data(), information.data()};
+  print_outcome(name, fit_episodes(timeline, episodes, weights, link, false, estimate));
+  print(name + ".levels", levels);
+  print(name + ".infinite", infinite);
+  print(name + ".coef", coef);
+  print(name + ".information", information);
+}
+
 void run_parametric(const std::string& name, const Sample& sample, Family family, Link link) {
   const double* entry = sample.awkward ? sample.entry.data() : nullptr;
   const Times times{sample.left.data(),    sample.right.data(), entry,
@@ -248,6 +287,9 @@ void run_jobs(const std::string& sample_name, const Sample& sample, const std::s
   };
   for (int link = 0; link < 3; ++link) {
     if (wanted("steps_" + links[link])) run_steps(name, sample, static_cast<Link>(link));
+  }
+  for (int link = 1; link < 3; ++link) {
+    if (wanted("episodes_" + links[link])) run_episodes(name, sample, static_cast<Link>(link));
   }
   for (int family = 0; family < 6; ++family) {
     for (int link = 1; link < 4; ++link) {
