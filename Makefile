@@ -55,6 +55,7 @@ bench: build
 	$(BIN)/python benchmarks/follow_up.py
 	$(BIN)/python benchmarks/several_events.py
 	$(BIN)/python benchmarks/unseen.py
+	$(BIN)/python benchmarks/flexible.py
 
 gpu: build .venv/.dev
 	$(BIN)/python -m pytest -q tests/solvers/test_cuda.py

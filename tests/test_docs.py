@@ -45,6 +45,7 @@ def test_docstrings():
     [
         ("diabetes", ["0.4013", "-1962.400", "0.1397", "16.48959", "0.114272"], 3),
         ("stratified_weibull", ["Tests of equal shapes"], 1),
+        ("baselines", ["spline, 2 inner knots", "4002.5"], 1),
         ("gompertz", ["log_growth"], 0),
         ("neural", ["network"], 1),
         ("visits", ["vaccine:period[(0, 4]]"], 1),
