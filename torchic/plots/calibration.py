@@ -33,7 +33,7 @@ def calibration_plot(
     table = calibration_table(left, right, survival_left, survival_right, bins, weights)
     edges = np.linspace(0, 1, bins + 1)
     ax = drawing.axes(ax)
-    bars: dict[str, Any] = {"color": drawing.PALETTE[0], "edgecolor": "white", "label": "observed"}
+    bars: dict[str, Any] = {"color": drawing.PALETTE[5], "edgecolor": "white", "label": "observed"}
     ax.bar(edges[:-1], table["share"], 1 / bins, align="edge", **bars)
     ax.axhline(1 / bins, color="black", linestyle="--", linewidth=1, label="calibrated")
 
@@ -46,4 +46,7 @@ def calibration_plot(
         edges, lower, upper, step="post", color="black", alpha=0.2, lw=0, label=name, zorder=2
     )
     ax.set_xlim(0, 1)
-    return drawing.finish(ax, "predicted survival at the time of the event", "share of the rows")
+    ax.set_ylim(0, 1.25 * max(upper.max(), table["share"].max()))  # room for the legend
+    ax.legend(loc="upper center", ncols=3, frameon=False, fontsize="small")
+    label = "predicted survival at the time of the event"
+    return drawing.finish(ax, label, "share of the rows", legend=False)

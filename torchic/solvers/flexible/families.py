@@ -55,7 +55,7 @@ class Family:
         raise NotImplementedError
 
     def nested(self, link: str, has_ancillary: bool) -> tuple["Family", ...]:
-        """The families that this one holds as special cases, the simplest first."""
+        """The families that this one holds as special cases."""
         return ()
 
     def embedded(self, inner: "Family", values: Mapping[str, Tensor]) -> dict[str, Tensor]:

@@ -33,8 +33,10 @@ def with_knots_placed(
     backend: str = "auto",
     likelihood_of: LikelihoodOf = likelihood_for,
 ) -> FlexibleProblem:
-    """The problem with the most knots, up to ``count``, that has a maximum; or if none has one,
-    the problem with the fewest, whose failure is not that of its knots. It is already solved."""
+    """The problem with the most knots, up to ``count``, that has a maximum.
+
+    One that fails with no knot to spare, or whose nested rigid family fails too, is left to fail.
+    """
     check_identifiable(rows, form.n_strata, 1)
     family = form.family
     assert isinstance(family, Knotted)
@@ -50,6 +52,8 @@ def with_knots_placed(
         problem = FlexibleProblem(rows, form.with_knots(knots), likelihood_of, known)
         count = len(knots) - family.outer_knots - 1
         if count < 0 or problem.solve(None, None, backend).converged:
+            return problem
+        if not all(fit.converged for fit in known if not isinstance(fit.form.family, Knotted)):
             return problem
 
 

@@ -32,6 +32,8 @@ from torchic.solvers.standardise import standardise
 
 # With more rows than this, a fit that converges is held only to the plain model nested in it.
 MANY_ROWS = 5000
+# A fit that fails, though it is above those nested in it, starts again from this many of them.
+MOST_RESTARTS = 2
 # The log odds from which a cure is tried again: a small share, then one that makes no difference.
 SMALL_CURES = (-3.0, -40.0)
 # The same for the log of a frailty's variance, which first sets out from the one before them.
@@ -75,14 +77,19 @@ class FlexibleProblem(SmoothProblem):
     def search(self, backend: str) -> SmoothSolution:
         self.start = self._with_variance(self._first_guess(backend), FIRST_VARIANCE)
         best = super().search(backend)
+        restarts = 0
         is_trusted = len(self.rows) > MANY_ROWS and bool(best.converged)
         for form in [self.form.plain()] if is_trusted else self.form.nested():
             if form is None or form == self.form:
                 continue
             inner = self._fit(form, backend)
             for start in self._starts_from(inner):
-                if best.converged and _log_likelihood(best) > inner.log_likelihood - TIE:
+                is_above = _log_likelihood(best) > inner.log_likelihood - TIE
+                if is_above and (
+                    best.converged or not inner.converged or restarts >= MOST_RESTARTS
+                ):
                     break
+                restarts += 1
                 best = better(best, self.solve_from(self.point_of(start), None, backend))
         return self._at_no_variance(best) if VARIANCE in self.layout.places else best
 

@@ -17,7 +17,7 @@ from torchic.solvers.parametric.checks import check_strata
 from torchic.solvers.problem import FLAT, INVERSE_FLOOR, Problem
 from torchic.solvers.results import BatchFit
 from torchic.solvers.smooth.likelihood import Likelihood
-from torchic.solvers.smooth.objective import Expansion, SmoothObjective
+from torchic.solvers.smooth.objective import Expansion, Rationed, SmoothObjective
 from torchic.solvers.smooth.parameters import Layout, Parameters
 from torchic.solvers.solution import Solution
 from torchic.solvers.standardise import Standardised, side_by_side, standardise
@@ -25,6 +25,7 @@ from torchic.solvers.standardise import Standardised, side_by_side, standardise
 # A maximum that breaks a constraint is drawn back by ever stiffer penalties. The last leaves a
 # breach of about 1e-8.
 STIFFNESSES = (1e-1, 1e1, 1e3, 1e5, 1e7)
+ROUNDS_PER_STAGE = 80  # or a fit without a maximum would take the driver's most in each
 MOST_REFINEMENTS = 12
 
 # Parameters by name, in the model's own coordinates: numbers, or tensors [1, w].
@@ -265,18 +266,24 @@ def within_constraints(
     objective: SmoothObjective, start: Tensor
 ) -> tuple[SmoothObjective, Tensor, Outcome]:
     """The maxima [B, P] that keep the likelihood's constraints, and the objective that has them."""
-    point, outcome = maximise(objective, start, objective.total_weight)
     if not objective.likelihood.is_constrained:
-        return objective, point, outcome
+        return objective, *maximise(objective, start, objective.total_weight)
+    point, outcome = maximise(Rationed(objective, ROUNDS_PER_STAGE), start, objective.total_weight)
     has_converged = outcome.status == CONVERGED
-    if (has_converged & ~objective.breaches(point)).all():
+    is_within = ~objective.breaches(point)
+    if (has_converged & is_within).all():
         return objective, point, outcome
-    point = point.where(has_converged.unsqueeze(1), start)
+    point = point.where((has_converged | is_within).unsqueeze(1), start)
     iterations = outcome.iterations
+    n_failed_stages = 0
     for stiffness in [stiffer for stiffer in STIFFNESSES if stiffer > objective.stiffness]:
+        if n_failed_stages > 1 and stiffness < STIFFNESSES[-1]:
+            continue  # there is no maximum to follow, only a breach to mend
         objective = replace(objective, stiffness=stiffness)
-        point, outcome = maximise(objective, point, objective.total_weight)
+        rounds = ROUNDS_PER_STAGE // (1 + n_failed_stages)
+        point, outcome = maximise(Rationed(objective, rounds), point, objective.total_weight)
         iterations = iterations + outcome.iterations
+        n_failed_stages += not (outcome.status == CONVERGED).any()
         if not objective.breaches(point).any():
             break
     return objective, point, outcome._replace(iterations=iterations)
