@@ -3,6 +3,7 @@ maxima against dense fits, closed forms and one another."""
 
 import math
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -16,6 +17,7 @@ from torchic import ConvergenceWarning, DataError, ParametricFitter, Statistical
 from torchic.distributions import Cured, LogLogistic, Weibull
 from torchic.inputs import Inputs
 from torchic.models import Parametric
+from torchic.solvers.newton import State, advance
 
 KNOTS = [0.4, 1.0, 1.6, 3.0]
 # dist, link, the model's options, and what the rows have: Entry, Truncation, Strata.
@@ -82,6 +84,27 @@ def test_derivatives_equal_autograd_of_forward(dist, link, options, roles):
         assert found.log_likelihood.item() == approx(value.item(), rel=1e-11)
         assert torch.allclose((found.gradient / found.units)[0], gradient, rtol=1e-8, atol=1e-9)
         assert torch.allclose(directions @ hessian, torch.stack(bends), rtol=1e-7, atol=1e-8)
+
+
+def test_a_round_in_jets_reads_nothing_on_the_host():
+    """On the meta device, which refuses such a read, and a CPU operand."""
+    model = Parametric(2, "spline", "aft", 2, knots=KNOTS, n_cure=1)
+    left, right, x = tensors(mixed(20))
+    rows = model.checked_rows(Inputs(left, right, x, strata=torch.arange(20) % 2, entry=left / 2))
+    objective = model.problem(rows).objective(torch.ones(3, 20).double(), "torch")
+    likelihood = objective.likelihood
+    likelihood.groups = [
+        type(group)(on_meta(group.intervals), on_meta(group.subjects), group.sign)
+        for group in likelihood.groups
+    ]
+    start = model.parameter_vector().expand(3, -1).to("meta")
+    state = advance(on_meta(objective), State.at(start), start.sum(1), effort=1)
+    assert state.point.is_meta and state.point.shape == start.shape
+
+
+def on_meta(record):
+    parts = {name: part for name, part in vars(record).items() if isinstance(part, torch.Tensor)}
+    return replace(record, **{name: part.to("meta") for name, part in parts.items()})
 
 
 def cured(n=400, share=0.3, base=None, visits=None, seed=0):

@@ -207,8 +207,8 @@ class SmoothProblem(Problem[SmoothSolution]):
 
     def covariance(self, solution: SmoothSolution) -> Tensor:
         """A parameter that is infinite has a vast variance, and no covariance with another."""
-        is_infinite = solution.expansion.is_infinite[0]
-        vast = torch.diag(is_infinite / (INVERSE_FLOOR * self.total_weight)).to(solution.point)
+        is_infinite = solution.expansion.is_infinite[0].to(solution.point)
+        vast = torch.diag(is_infinite / (INVERSE_FLOOR * self.total_weight))
         covariance = self._finite_covariance(solution) + vast
         return self.to_parameters(self.to_parameters(covariance).T)
 
