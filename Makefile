@@ -68,7 +68,7 @@ sanitize: build .venv/.dev
 	cd build/sanitize/lib && ASAN_OPTIONS=detect_leaks=0 \
 		LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
 		$(BIN)/python -m pytest -q -s -p no:cacheprovider \
-		$(addprefix $(CURDIR)/tests/,kernels ops/test_ops.py solvers/test_awkward.py)
+		$(addprefix $(CURDIR)/tests/,kernels ops/test_ops.py solvers/test_awkward.py solvers/test_episodes.py)
 
 # The kernels with other compilers, and for ARM and Windows under emulators: see docs/installing.md.
 portability: .venv/.torch

@@ -63,8 +63,8 @@ def loss_of(scores: Tensor, cohort: Cohort) -> Tensor:
 
 
 def trained(net: Scorer, cohort: Cohort) -> Scorer:
-    optimiser = torch.optim.AdamW(net.parameters(), lr=0.02)
-    for _ in range(8):
+    optimiser = torch.optim.AdamW(net.parameters(), lr=0.03)
+    for _ in range(5):
         for chosen in torch.randperm(len(cohort.left)).split(400):
             batch = Cohort(*(part[chosen] for part in cohort))
             optimiser.zero_grad()
@@ -73,7 +73,7 @@ def trained(net: Scorer, cohort: Cohort) -> Scorer:
     return net.requires_grad_(False)
 
 
-train, test = draw(4000), draw(3000)
+train, test = draw(3200), draw(2000)
 scores = {
     "no covariates": torch.zeros(len(test.left), N_VISITS),
     "first visit only": trained(Scorer(first_only=True), train)(test.markers),

@@ -183,8 +183,8 @@ def test_curves_follow_the_path(link):
     )
 
     _, _, x, episodes = episode_tensors(df)
-    on_tensors = fitted.model_.log_survival(dense.times, x, episodes=episodes)
-    assert_allclose(on_tensors.detach().exp().T, expected)
+    on_tensors = torchic.survival_frame(fitted.model_, dense.times, x, episodes=episodes)
+    assert_allclose(on_tensors, expected)
     assert fitted.predict_linear(new).index.equals(new.index)
 
 

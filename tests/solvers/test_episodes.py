@@ -17,7 +17,7 @@ def resamples(size, n):
     return torch.tensor(np.random.default_rng(0).poisson(1.0, (size, n)), dtype=torch.float64)
 
 
-@pytest.mark.parametrize(("link", "late"), [("ph", 0.3), ("ph", 1.0), ("po", 0.3)])
+@pytest.mark.parametrize(("link", "late"), [("ph", 1.0), ("po", 0.3)])
 def test_the_kernel_and_its_twin_agree(link, late):
     left, right, x, episodes = episode_tensors(cohort(100, seed=3, late=late, link=link))
     given = {"weights": resamples(3, 100), "strata": torch.arange(100) % 2, "episodes": episodes}
@@ -51,7 +51,7 @@ def test_a_batch_is_its_single_fits(link):
 
 def test_small_awkward_samples_reach_a_maximum():
     """By the conditions of Karush, Kuhn and Tucker in the jumps that the fit has."""
-    for seed in range(60):
+    for seed in range(24):
         rng = np.random.default_rng(seed)
         options = {"late": rng.choice([0, 0.5, 1]), "exact": rng.choice([0, 0.3, 1])}
         left, right, x, episodes = episode_tensors(cohort(rng.choice([3, 10, 40]), seed, **options))

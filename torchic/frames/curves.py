@@ -11,6 +11,7 @@ from torchic.errors import DataError
 from torchic.frames import columns
 from torchic.frames.containers import as_series
 from torchic.models import SurvivalModel
+from torchic.paths import Episodes
 
 
 def as_times(times: Any) -> np.ndarray:
@@ -45,6 +46,7 @@ def survival_frame(
     index: Any = None,
     strata: Any = None,
     within: str = "upper",
+    episodes: Episodes | None = None,
 ) -> pd.DataFrame:
     """Any model's survival curves, with times down the rows and a column for each subject.
 
@@ -52,7 +54,8 @@ def survival_frame(
     """
     grid = as_times(times)
     # Only what is given is passed on, so that a registered model need not take the rest.
-    given = {"offset": offset, "strata": strata, "within": None if within == "upper" else within}
+    given = {"offset": offset, "strata": strata, "episodes": episodes}
+    given["within"] = None if within == "upper" else within
     with torch.no_grad():
         options = {name: value for name, value in given.items() if value is not None}
         curves = model.log_survival(torch.from_numpy(grid), x, **options).exp()
