@@ -302,3 +302,16 @@ def test_few_or_lone_clusters_are_warned_of():
     assert "No cluster has two" in cautions.lone_rows(
         head("gamma", 1).checked_rows(Inputs([1], [2]))
     )
+
+
+def test_a_variance_without_a_maximum_is_named():
+    twins = DF.head(12).loc[np.repeat(range(12), 2)].assign(cluster=np.repeat(range(12), 2))
+    with pytest.warns(torchic.ConvergenceWarning, match="variance: it runs off to infinity"):
+        fit(twins, "normal", formula="1")
+
+
+def test_teeth_by_child_with_a_spline():
+    teeth = external("teeth").query("id < 900")
+    spline = fit(teeth, dist="spline", formula="girl", cluster_col="id")
+    assert spline.score(teeth) * len(teeth) == pytest.approx(spline.log_likelihood_)
+    assert spline.convergence_.converged and spline.confidence_intervals_.iloc[0, 0] > 0
