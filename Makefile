@@ -56,6 +56,7 @@ bench: build
 	$(BIN)/python benchmarks/several_events.py
 	$(BIN)/python benchmarks/unseen.py
 	$(BIN)/python benchmarks/flexible.py
+	$(BIN)/python benchmarks/tensor_path.py times
 
 gpu: build .venv/.dev
 	$(BIN)/python -m pytest -q tests/solvers/test_cuda.py
