@@ -257,6 +257,8 @@ def test_bad_rows(df, message):
 def test_what_is_refused_is_named(states):
     with pytest.raises(DataError, match="cause 'c'"):
         competing(formula={"c": "x"})
+    with pytest.raises(DataError, match="'concordance_index' is not built"):
+        states.score(STATES, "concordance_index")
     with pytest.raises(ValueError, match="real line"):
         CompetingRisksFitter("normal")
     with pytest.raises(DataError, match="not built for IllnessDeathFitter"):

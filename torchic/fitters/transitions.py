@@ -96,6 +96,12 @@ class TransitionRegression(Regression):
         """(x - mean x) @ coef + offset, with a column for each cause or transition."""
         return transitions.linear_predictors(self.record_, df)
 
+    def score(self, df: Any, scoring_method: str = "log_likelihood") -> float:
+        """The mean log-likelihood of the rows; higher is better."""
+        if scoring_method == "concordance_index":
+            raise DataError(f"'concordance_index' is not built for {type(self).__name__}.")
+        return super().score(df, scoring_method)
+
     def impute(self, *args: Any, **options: Any) -> NoReturn:
         """Not built."""
         raise DataError(f"impute is not built for {type(self).__name__}.")
