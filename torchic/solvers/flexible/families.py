@@ -15,6 +15,7 @@ from torchic.distributions.natural_spline import NaturalSpline
 from torchic.rows import Rows
 from torchic.solvers.flexible import baselines
 from torchic.solvers.flexible.baselines import Baseline
+from torchic.solvers.flexible.gamma import LogGamma
 from torchic.solvers.flexible.scales import EXTREME_VALUE, LOGISTIC, NORMAL, Scale
 from torchic.solvers.parametric.family import absorbs_shifts, kernel_code, to_family
 from torchic.solvers.parametric.starts import (
@@ -97,6 +98,9 @@ class Rigid(Family):
     def baseline(self, link: str, values: Sequence[Jet]) -> Baseline:
         if self.members not in STRAIGHT:
             scale = LOGISTIC if link == "po" else EXTREME_VALUE
+            is_gamma = self.members in (distributions.Gamma, distributions.GeneralizedGamma)
+            if is_gamma and not all(value.is_constant for value in values):
+                return LogGamma.of(scale, self.members, values)
             return baselines.AnyFamily(scale, self.members, values)
         location = values[0]
         if self.shape is None:
