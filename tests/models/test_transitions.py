@@ -215,7 +215,7 @@ def test_a_network_learns_the_offsets(name, states):
     torch.nn.init.zeros_(network.weight)
     x = torch.tensor(df[["x"]].to_numpy(), dtype=torch.float32)
     parameters = [network.weight, head.baseline]
-    optimiser = torch.optim.LBFGS(parameters, max_iter=18, line_search_fn="strong_wolfe")
+    optimiser = torch.optim.LBFGS(parameters, max_iter=25, line_search_fn="strong_wolfe")
 
     def loss():
         optimiser.zero_grad()
