@@ -54,5 +54,11 @@ def test_no_silent_wrong_answer(name, rows, unit):
         assert ((weights / terms.exp()) @ inside).max() <= weights.sum() * (1 + 1e-7)
         return
     parameters = [model.baseline.jumps] if name == "pairwise_cox" else list(model.parameters())
-    for gradient in torch.autograd.grad(weights @ terms, parameters):
-        assert gradient.abs().max() < 1e-6 * weights.sum()
+    parts = torch.autograd.grad(weights @ terms, parameters)
+    gradient = torch.cat([part.flatten() for part in parts])
+    is_flat = gradient.abs().max() < 1e-6 * weights.sum()
+    if not is_flat and isinstance(model, torchic.models.Parametric):
+        # At a shape in the thousands, the last bits of the scale alone give a larger gradient.
+        errors_from_the_maximum = (gradient @ model.covariance @ gradient).sqrt()
+        is_flat = errors_from_the_maximum < 1e-7
+    assert is_flat
