@@ -259,6 +259,8 @@ def test_what_is_refused_is_named(states):
         competing(formula={"c": "x"})
     with pytest.raises(DataError, match="'concordance_index' is not built"):
         states.score(STATES, "concordance_index")
+    with pytest.raises(DataError, match="truncation_col"):
+        competing(RISKS.assign(limit=9.0), truncation_col="limit")
     with pytest.raises(ValueError, match="real line"):
         CompetingRisksFitter("normal")
     with pytest.raises(DataError, match="not built for IllnessDeathFitter"):

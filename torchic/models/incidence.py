@@ -40,7 +40,7 @@ class CumulativeIncidence(SurvivalModel):
     tensor([0.2500, 0.5000], dtype=torch.float64)
     """
 
-    _refused: ClassVar = ("offset", "strata", "entry", "episodes", "truncation")
+    _refused: ClassVar = ("offset", "strata", "entry", "episodes")
     lower: Tensor
     upper: Tensor
     cause: Tensor

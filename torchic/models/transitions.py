@@ -48,7 +48,7 @@ class TransitionModel(SmoothModel):
     link = "ph"
     noun: ClassVar[str]
     likelihood_class: ClassVar[type[TransitionLikelihood]]
-    _refused: ClassVar = ("episodes", "truncation")
+    takes_truncation = False
 
     @torch.inference_mode(False)
     def __init__(
