@@ -16,7 +16,8 @@ import pytest
 import torch
 from matplotlib.axes import Axes
 from stand_in import device_without_float64
-from sweep_cases import CASES, METHODS, OTHER_METHODS, Scene, own_members
+from sweep_cases import CASES, Scene
+from sweep_frame_cases import METHODS, OTHER_METHODS, own_members
 
 import torchic
 

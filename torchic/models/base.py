@@ -1,7 +1,7 @@
 """The contract that every model keeps."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -9,12 +9,13 @@ import torch
 from torch import Tensor, nn
 
 from torchic import limits
-from torchic.devices import cast, cast_like, destination, device_for, has_float64
+from torchic.devices import cast, cast_like, device_for
 from torchic.distributions.curves import Curves
 from torchic.errors import DataError, StatisticalWarning, check_count, warn
 from torchic.follow_up import arrange_alone
 from torchic.hosts import isolated, make_writable
 from torchic.inputs import Inputs, check_weights, make_rows, make_subjects
+from torchic.models.portable import PortableModule
 from torchic.paths import Episodes
 from torchic.rows import Names, Rows, Subjects
 from torchic.solvers.problem import Problem
@@ -30,11 +31,7 @@ class Solved(NamedTuple):
     solution: Solution
 
 
-def _describe(options: dict[str, str]) -> str:
-    return ", ".join(f"{name}={value!r}" for name, value in options.items())
-
-
-class SurvivalModel(nn.Module):
+class SurvivalModel(PortableModule):
     """A model of interval-censored times with the linear predictor (x - x_mean) @ coef + offset.
 
     Parameters are float64; results follow the inputs' dtype and device. A fit sets ``convergence``,
@@ -399,36 +396,3 @@ class SurvivalModel(nn.Module):
 
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={value!r}" for name, value in self.options().items())
-
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        """Behind ``to`` and the like. Float64 becomes float32 on a device that lacks it."""
-
-        def convert(tensor: Tensor) -> Tensor:
-            if tensor.dtype == torch.float64 and not has_float64(destination(fn, tensor)):
-                tensor = tensor.float()
-            return fn(tensor)
-
-        return super()._apply(convert, recurse)
-
-    def _meaning(self) -> dict[str, str]:
-        """The options that give the numbers in a ``state_dict`` their meaning."""
-        return {}
-
-    def _save_to_state_dict(self, state: Any, prefix: str, keep_vars: bool) -> None:
-        super()._save_to_state_dict(state, prefix, keep_vars)
-        # A plain dict has no metadata. torch hands it to _load_from_state_dict.
-        if (metadata := getattr(state, "_metadata", None)) is not None:
-            metadata[prefix[:-1]]["torchic"] = self._meaning()
-
-    def _load_from_state_dict(
-        self, state: Any, prefix: str, metadata: dict[str, Any], *rest: Any
-    ) -> None:
-        saved = metadata.get("torchic")
-        if saved and saved != self._meaning():
-            warn(
-                f"This state_dict is of a model with {_describe(saved)}, and this one has "
-                f"{_describe(self._meaning())}. Its numbers mean something else here: use them as "
-                "a warm start only, or build the model with the same arguments.",
-                UserWarning,
-            )
-        super()._load_from_state_dict(state, prefix, metadata, *rest)
