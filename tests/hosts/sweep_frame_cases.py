@@ -235,6 +235,12 @@ for name in ("ConvergenceWarning", "DataError", "NotFittedError", "StatisticalWa
 # The rest, a line each
 
 
+def with_frailty(s):
+    df = simulate.clustered(20, 4, variance=2.0, seed=0)
+    fitter = s.kept(torchic.ParametricFitter(frailty="gamma"))
+    return fitter.fit_interval_censoring(df, *ENDS, formula="x1", cluster_col="cluster")
+
+
 def visit_table(s):
     df = s.train.df
     return pd.DataFrame({"id": df.index // 2, "time": df.index, "status": df.index % 2})
@@ -279,6 +285,12 @@ for name, function in {
     ),
     "competing_risks": lambda s: simulate.competing_risks(len(s.train.df), seed=0),
     "illness_death": lambda s: simulate.illness_death(len(s.train.df), seed=0),
+    "clustered": lambda s: simulate.clustered(len(s.train.df), seed=0),
+    "outbreak": lambda s: simulate.outbreak(len(s.train.df), seed=0),
+    "from_calendar": lambda s: intervals.from_calendar(
+        *([f"2024-03-0{day}"] * len(s.train.df) for day in (1, 2, 6, 7))
+    ),
+    "frailty_plot": lambda s: plots.frailty_plot(with_frailty(s), ax=axes()),
     "cohort": lambda s: simulate.cohort(len(s.train.df), seed=0),
     "proportional_hazard_test": lambda s: statistics.proportional_hazard_test(s.semiparametric),
     "period_effects": lambda s: plots.period_effects(s.semiparametric, "x1", n_periods=2),
