@@ -138,7 +138,7 @@ def _(s):
 # Several kinds of event. The modules are the fitters' own, to save fits.
 
 CAUSES = (FRAME["x2"] > 0).astype(int)
-EXITS = FRAME["right"].where(FRAME["right"] < np.inf, FRAME["left"]) + 0.5
+EXITS = (FRAME["right"] + 0.5).where(FRAME["right"] < np.inf, FRAME["left"])
 EVENTS = FRAME.assign(cause=CAUSES, exit=EXITS, died=np.arange(len(FRAME)) % 2)
 
 
