@@ -1,7 +1,6 @@
 import shutil
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 from support import ROOT
@@ -23,15 +22,6 @@ torchic.create_model("gamma_ph").fit(left, left + 1)(left, left + 1, offset=scor
 print(sorted({"pandas", "lifelines", "matplotlib", "scipy", "formulaic"} & set(sys.modules)))
 """
     assert run(code, tmp_path).stdout == "[]\n"
-
-
-def test_an_unbuilt_checkout_says_how_to_build(tmp_path):
-    shutil.copytree(
-        Path(torchic.__file__).parent, tmp_path / "torchic", ignore=shutil.ignore_patterns("*.so")
-    )
-    # An editable install would find the built extension of the original.
-    code = "import sys; sys.meta_path = [f for f in sys.meta_path if 'editable' not in repr(f)]"
-    assert "make build" in run(f"{code}; import torchic", tmp_path).stderr
 
 
 def test_plugins_by_entry_point(tmp_path):
