@@ -8,8 +8,8 @@ from torchic.fitters.regression import Regression
 from torchic.frames import estimates, predictions
 
 
-class SmoothRegression(Regression):
-    """Information criteria, hazards and means."""
+class RegressionWithCriteria(Regression):
+    """One whose parameters can be counted."""
 
     @property
     def AIC_(self) -> float:
@@ -19,6 +19,10 @@ class SmoothRegression(Regression):
     def BIC_(self) -> float:
         """The sample size is the total weight."""
         return estimates.bic(self.record_)
+
+
+class SmoothRegression(RegressionWithCriteria):
+    """One with a single hazard."""
 
     def predict_hazard(self, df: Any, times: Any = None) -> pd.DataFrame:
         """Times by subjects."""

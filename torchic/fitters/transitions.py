@@ -5,15 +5,15 @@ from typing import Any, ClassVar, NoReturn, Self
 import pandas as pd
 
 from torchic.errors import DataError
-from torchic.fitters.regression import Regression
-from torchic.frames import estimates, transitions
+from torchic.fitters.smooth import RegressionWithCriteria
+from torchic.frames import transitions
 from torchic.frames.reading import read_to_fit
 from torchic.frames.report import Report
 from torchic.frames.roles import Censoring, Roles
 from torchic.frames.schema import Schema
 
 
-class TransitionRegression(Regression):
+class TransitionRegression(RegressionWithCriteria):
     """``predict_survival_function``, its limits and the percentiles are of the first event.
 
     ``conditional_after`` is a time by which a subject has had none; times then count from it.
@@ -82,15 +82,6 @@ class TransitionRegression(Regression):
         """The knots in use, by cause or transition; None for a family without any."""
         knots = transitions.model_of(self.record_).hazards.knots
         return {name: list(times) for name, times in knots.items()} or None
-
-    @property
-    def AIC_(self) -> float:
-        return estimates.aic(self.record_)
-
-    @property
-    def BIC_(self) -> float:
-        """The sample size is the total weight."""
-        return estimates.bic(self.record_)
 
     def predict_linear(self, df: Any) -> pd.DataFrame:
         """(x - mean x) @ coef + offset, with a column for each cause or transition."""
