@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchic import progress
 from torchic.frames import npmle
 from torchic.frames.curve_limits import prepared_bootstrap
 from torchic.frames.fitting import FORMER_ERRORS_KEPT
@@ -28,7 +29,8 @@ def bootstrapped(
     show_progress: bool | None,
 ) -> Fit:
     """If too many replicates fail, they are only noted, and the former errors stay."""
-    run = prepared_bootstrap(fit, plan, device, backend)
+    with progress.fitting(show=show_progress):
+        run = prepared_bootstrap(fit, plan, device, backend)
     replicates = run.replicates(executor, show_progress)
     if isinstance(fit.model, NPMLE):
         draws = None

@@ -13,6 +13,7 @@ from torchic.frames.roles import ROLES
 from torchic.frames.term_lookup import parameters_of
 from torchic.inference.proportional import TIME_TRANSFORMS, StepHazards
 from torchic.models.semiparametric import StepModel
+from torchic.progress import track
 
 # The roles that a step baseline honours.
 _ROLES = {"outcome", "weights", "entry", "offset", "cluster", "strata", "id", "start", "stop"}
@@ -62,7 +63,7 @@ def period_effects(fit: Fit, terms: Any, n_periods: int) -> pd.DataFrame:
     first = fit.event_times[0]
     edges = np.r_[first, cuts.numpy(), float(hazards.times[-1])]
     parts = []
-    for j in chosen:
+    for j in track(chosen, "Effects by period", unit="fits"):
         coef, error = (part.numpy() for part in hazards.by_period(j, cuts))
         if np.isnan(coef).all():
             warn(

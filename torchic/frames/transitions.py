@@ -18,6 +18,7 @@ from torchic.frames.record import Fit
 from torchic.frames.report import Report
 from torchic.inference.courses import Estimate, share_limits
 from torchic.models.transitions import Probability, TransitionModel
+from torchic.progress import track
 from torchic.solvers.transitions.courses import Courses
 from torchic.solvers.transitions.hazards import named
 
@@ -69,8 +70,11 @@ def time_in_state(
     def share_under(vectors: Tensor) -> Tensor:
         everyone = courses(vectors)
         starts = range(0, max(1, len(asked.subjects)), EXPECTATIONS_AT_ONCE)
-        parts = [everyone.select(slice(start, start + EXPECTATIONS_AT_ONCE)) for start in starts]
-        return torch.cat([part.time_in(state, part.since + horizon) for part in parts], 1) / horizon
+        expected = []
+        for start in track(starts, "Predicting"):
+            part = everyone.select(slice(start, start + EXPECTATIONS_AT_ONCE))
+            expected.append(part.time_in(state, part.since + horizon))
+        return torch.cat(expected, 1) / horizon
 
     shares = share_limits(model_of(fit), fit.covariance, share_under, fit.z)
     return _by_subject(Estimate(*(horizon * part for part in shares)), asked)

@@ -12,10 +12,10 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from tqdm.auto import tqdm
 
 from torchic.errors import DataError
 from torchic.models import SemiParametric
+from torchic.progress import track
 from torchic.rows import Rows
 
 FOLDS = 10
@@ -51,7 +51,7 @@ def jackknife_bias(
     at_once = max(1, CELLS_AT_ONCE // (folds.count * len(rows)))
 
     changes, converged = [], []
-    for done in tqdm(range(0, PARTITIONS, at_once), desc="Jackknife", delay=2, leave=False):
+    for done in track(range(0, PARTITIONS, at_once), "Jackknife"):
         partitions = [folds.draw(rng) for _ in range(min(at_once, PARTITIONS - done))]
         refits = problem.solve(torch.cat(partitions), start, "auto")
         # A refit that runs off to infinity counts too: leaving it out would hide the bias.

@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from tqdm.auto import tqdm
 
 from torchic.errors import (
     ConvergenceWarning,
@@ -24,6 +23,7 @@ from torchic.hosts import isolated
 from torchic.inference.cautions import lost_replicates
 from torchic.inference.resampling import Resampler
 from torchic.models import BatchFit, SurvivalModel
+from torchic.progress import Task
 from torchic.rows import Rows
 
 # A chunk's size depends on the rows alone, so that a seed gives the same draws however they run.
@@ -105,7 +105,8 @@ class Bootstrap:
         rng = np.random.default_rng([self.plan.seed, chunk])
         weights = self.resampler.draw(self.plan.method, size, rng)
         device = self.problem.rows.left.device
-        fits = self.problem.replicate(weights.to(device), self.start, self.backend)
+        with Task("Chunk", show=False):  # a pool's workers draw no bars of their own
+            fits = self.problem.replicate(weights.to(device), self.start, self.backend)
         return fits.map(lambda part: part.numpy(force=True))
 
     def run(
@@ -124,14 +125,14 @@ class Bootstrap:
         """
         total = self.plan.n_samples
         chunks = range(-(-total // self.chunk_size))
-        hidden = show_progress is False
-        delay = 0 if show_progress else 2
-        with tqdm(total=total, desc="Bootstrap", disable=hidden, delay=delay) as bar:
+        with Task("Bootstrap", total, unit="fits", show=show_progress) as task:
             for arrays in map(self, chunks) if executor is None else self._submit(executor, chunks):
                 fits = arrays.map(torch.tensor)
                 self.failures += int((~fits.converged).sum())
-                bar.update(len(fits.converged))
+                task.advance(len(fits.converged))
+                task.pause()
                 yield fits
+                task.resume()
         if total - self.failures < 2:
             raise DataError(
                 f"{self.failures} of {total} bootstrap replicates have no maximum, which leaves "

@@ -11,6 +11,7 @@ from torch.nn.functional import pad
 from torchic.inference.tilting import Targets, TiltedFits
 from torchic.kernels.links import LINKS
 from torchic.models import BatchFit, CumulativeIncidence
+from torchic.progress import fitting
 from torchic.rows import Rows, Subjects
 from torchic.solvers.incidence.problem import IncidenceBatchFit, IncidenceProblem
 from torchic.solvers.incidence.support import Support, without_cause
@@ -81,7 +82,8 @@ def ratio_limits(
     # At infinity the curve stands where the follow-up left it.
     finite_times = times.clamp(-1e300, 1e300)
     targets = Targets(subjects, finite_times[place], is_lower=side == 1)
-    tilts = _Tilted(model, rows, targets).search(z**2, TOLERANCE)
+    with fitting():
+        tilts = _Tilted(model, rows, targets).search(z**2, TOLERANCE)
     lower, upper = tilts.level.sigmoid().view(2, n_causes, len(times))
     estimate = model.cumulative_incidence(times)
     is_early = (times <= rows.origin) & (estimate == 0)

@@ -8,10 +8,10 @@ from functools import cache, partial
 import torch
 from scipy.optimize import brentq
 from torch import Tensor
-from tqdm.auto import tqdm
 
 from torchic.errors import warn
 from torchic.models import Parametric, SurvivalModel
+from torchic.progress import track
 from torchic.rows import Rows
 from torchic.solvers.outcome import STALLED, Outcome
 from torchic.solvers.parametric.checks import kinds_of_censoring
@@ -39,7 +39,7 @@ def profile_limits(model: SurvivalModel, rows: Rows, z: float) -> Tensor:
     limits = rows.left.new_empty(model.n_features, 2)
     refit = _refits(model, rows)
     concave = _concave_stand_in(model, rows)
-    for j in tqdm(range(model.n_features), desc="Profiles", delay=2, leave=False):
+    for j in track(range(model.n_features), "Profiles", unit="coefficients"):
         for side, direction in enumerate((-1.0, 1.0)):
             if concave and math.isinf(_limit(*concave, _refits(*concave), j, direction, z)):
                 limits[j, side] = direction * math.inf

@@ -10,6 +10,7 @@ from torchic import limits
 from torchic.errors import DataError
 from torchic.inference.residuals import residuals
 from torchic.models import NPMLE
+from torchic.progress import track
 from torchic.rows import Rows
 
 SCORES = ("sun", "finkelstein", "wilcoxon")
@@ -115,7 +116,7 @@ class RankTest:
         blocks = [starts[sizes == size, None] + np.arange(size) for size in np.unique(sizes)]
         least = self.statistic - 1e-9
         as_large = 0
-        for _ in range(n_permutations):
+        for _ in track(range(n_permutations), "Permutations"):
             sums = np.zeros(self.n_groups)
             for block in blocks:
                 shuffled = rng.permuted(groups[block], axis=1)

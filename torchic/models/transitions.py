@@ -18,6 +18,7 @@ from torchic.kernels.links import log1mexp
 from torchic.models.parametric import Parametric
 from torchic.models.smooth import SmoothModel
 from torchic.paths import Episodes
+from torchic.progress import track
 from torchic.rows import Names, Rows, Subjects
 from torchic.solvers.flexible.cautions import too_few_knots
 from torchic.solvers.flexible.families import Knotted, Pieces
@@ -271,8 +272,10 @@ class TransitionModel(SmoothModel):
         if n * len(times) == 0:
             return times.new_zeros(n_sets, n, len(times))
         size = max(1, INTEGRALS_AT_ONCE // (n_sets * (len(distinct) + 4)))
-        parts = [courses.select(slice(start, start + size)) for start in range(0, n, size)]
-        values = [probability(part, part.since[:, None] + distinct) for part in parts]
+        values = []
+        for start in track(range(0, n, size), "Predicting"):
+            part = courses.select(slice(start, start + size))
+            values.append(probability(part, part.since[:, None] + distinct))
         return torch.cat(values, 1).clamp(max=1).index_select(2, place)
 
     def _predict(

@@ -23,6 +23,7 @@ from torchic.plots.inputs import (
     stratum_code,
 )
 from torchic.plots.time_axis import band_times, smooth_times, span_of_rows, thinned
+from torchic.progress import track
 from torchic.rows import Rows, Subjects
 
 
@@ -37,8 +38,8 @@ def _usual(fit: Fit, with_flexible: bool) -> list[str]:
 
 
 def _candidates(fit: Fit, rows: Rows, dists: Any) -> dict[str, Parametric]:
-    names = [dists] if isinstance(dists, str) else dists
-    return {name: _candidate(fit, rows, name) for name in names}
+    names = [dists] if isinstance(dists, str) else list(dists)
+    return {name: _candidate(fit, rows, name) for name in track(names, "Families")}
 
 
 def _candidate(fit: Fit, rows: Rows, dist: str) -> Parametric:

@@ -7,12 +7,14 @@ Each round evaluates one trial point for each fit. A fit whose trial is refused 
 while the others move on, so the search needs no inner loop and no look at the host.
 """
 
+import itertools
 import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchic import progress
 from torchic.solvers import outcome as rule
 from torchic.solvers.linear_algebra import largest
 from torchic.solvers.outcome import Outcome
@@ -149,19 +151,33 @@ def advance(objective: Objective, state: State, weight: Tensor, effort: int) -> 
     return State(point, proposal, next_length, flat_iterations, iterations, status)
 
 
-def maximise(objective: Objective, start: Tensor, weight: Tensor) -> tuple[Tensor, Outcome]:
+def maximise(
+    objective: Objective, start: Tensor, weight: Tensor, *, most_rounds: float = math.inf
+) -> tuple[Tensor, Outcome]:
     """The maxima [B, P] from ``start``, which waits for the device once between rounds.
 
-    ``weight`` [B] is each fit's total weight, which scales the tolerances.
+    ``weight`` [B] is each fit's total weight, which scales the tolerances. A fit that still runs
+    after ``most_rounds`` has stalled.
     """
+    with progress.fitting() as task:
+        return _maximise(objective, start, weight, most_rounds, task)
+
+
+def _maximise(
+    objective: Objective, start: Tensor, weight: Tensor, most_rounds: float, task: progress.Task
+) -> tuple[Tensor, Outcome]:
     state = State.at(start)
     fits = torch.arange(len(start), device=start.device)  # those that ``state`` holds
     effort = 1
     finished_fits: list[Tensor] = []
     finished: list[State] = []
-    while True:
+    for n_rounds in itertools.count(1):
         state = advance(objective, state, weight, effort)
+        task.advance()
         is_running = state.status == rule.RUNNING
+        if n_rounds >= most_rounds:
+            state = state._replace(status=state.status.masked_fill(is_running, rule.STALLED))
+            break
         is_starved = is_running & state.proposal.starved
         n_running, n_starved = torch.stack([is_running, is_starved]).sum(1).tolist()
         if n_running == 0:

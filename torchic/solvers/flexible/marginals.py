@@ -11,6 +11,7 @@ from torchic.devices import cast
 from torchic.distributions import Lifetime
 from torchic.distributions.log_gamma import both_tails
 from torchic.kernels.links import HAZARDS, LINKS, ODDS, Link
+from torchic.progress import track
 from torchic.solvers.flexible.frailties import Frailty, GammaFrailty
 from torchic.solvers.smooth.jets import Jet
 from torchic.solvers.smooth.quadrature import Trapezoids
@@ -166,8 +167,9 @@ def _integrated(function: Callable[..., Tensor], *parts: Tensor) -> Tensor:
     if shape.numel() == 0:
         return parts[0].new_empty(shape)
     columns = [part.expand(shape).reshape(-1).split(CELLS_AT_ONCE) for part in parts]
-    blocks = zip(*columns, strict=True)
-    return torch.cat([_of_block(function, *block) for block in blocks]).view(shape)
+    blocks = list(zip(*columns, strict=True))
+    means = [_of_block(function, *block) for block in track(blocks, "Averaging over frailties")]
+    return torch.cat(means).view(shape)
 
 
 def _of_block(

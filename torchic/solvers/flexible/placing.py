@@ -7,6 +7,7 @@ from dataclasses import dataclass, fields, replace
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchic import progress
 from torchic.errors import DataError
 from torchic.rows import Rows
 from torchic.solvers.flexible.choice import likelihood_for
@@ -42,19 +43,22 @@ def with_knots_placed(
     assert isinstance(family, Knotted)
     support = Support.of(rows, form.link)
     known: list[Fitted] = []
-    while True:
-        knots = support.spline_knots(count) if isinstance(family, Splines) else support.cuts(count)
-        if len(knots) < len(family.knots) and set(form.fixed) & set(family.names):
-            raise DataError(
-                f"These rows cannot carry the {family.label}'s knots, and with fewer the names in "
-                "fixed would mean something else. Give the knots as times."
+    with progress.fitting():
+        while True:
+            knots = (
+                support.spline_knots(count) if isinstance(family, Splines) else support.cuts(count)
             )
-        problem = FlexibleProblem(rows, form.with_knots(knots), likelihood_of, known)
-        count = len(knots) - family.outer_knots - 1
-        if count < 0 or problem.solve(None, None, backend).converged:
-            return problem
-        if not all(fit.converged for fit in known if not isinstance(fit.form.family, Knotted)):
-            return problem
+            if len(knots) < len(family.knots) and set(form.fixed) & set(family.names):
+                raise DataError(
+                    f"These rows cannot carry the {family.label}'s knots, and with fewer the names "
+                    "in fixed would mean something else. Give the knots as times."
+                )
+            problem = FlexibleProblem(rows, form.with_knots(knots), likelihood_of, known)
+            count = len(knots) - family.outer_knots - 1
+            if count < 0 or problem.solve(None, None, backend).converged:
+                return problem
+            if not all(fit.converged for fit in known if not isinstance(fit.form.family, Knotted)):
+                return problem
 
 
 def each_alone(
@@ -62,7 +66,7 @@ def each_alone(
 ) -> Iterator[tuple[FlexibleProblem, SmoothBatchFit]]:
     """A problem of its own for each row of ``weights`` [B, n], and its fit."""
     pooled = problem_of(replace(rows, weights=weights.mean(0)).with_weight())
-    for own_weights in weights:
+    for own_weights in progress.track(weights.unbind(), "Refits", unit="fits"):
         try:
             problem = problem_of(replace(rows, weights=own_weights).with_weight().for_fit())
             solution = problem.solve(None, None, backend)

@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from tqdm.auto import tqdm
 
 from torchic.errors import DataError
 from torchic.kernels.links import HAZARDS
 from torchic.kernels.native import matmul
 from torchic.kernels.pairs import Pairs, check_size
 from torchic.kernels.turnbull import stratified_intervals
+from torchic.progress import Task
 from torchic.rows import Rows
 from torchic.solvers.linear_algebra import least_eigenvalue
 from torchic.solvers.outcome import CONVERGED, STALLED, Outcome
@@ -88,17 +88,9 @@ class PairwiseProblem(TurnbullProblem[PairwiseSolution]):
         self.is_native(backend)
         weighting = self.weighting(weights)
         batch = self.rows.frequencies[None] if weighting.weights is None else weighting.weights
-        progress = tqdm(
-            desc="Pair sums",
-            unit=" rows",
-            unit_scale=True,
-            disable=weights is not None,
-            delay=0 if self.show_progress else 2,
-            leave=False,
-        )
-        with progress:
+        with Task("Pair sums", unit="rows", show=self.show_progress or None) as task:
             fits = tuple(
-                self._fit_one(own_weights, centre, progress)
+                self._fit_one(own_weights, centre, task)
                 for own_weights, centre in zip(batch, weighting.centre, strict=True)
             )
         information = torch.stack([fit.heller.information for fit in fits])
@@ -111,7 +103,7 @@ class PairwiseProblem(TurnbullProblem[PairwiseSolution]):
             fits=fits,
         )
 
-    def _fit_one(self, weights: Tensor, centre: Tensor, progress: tqdm) -> PairwiseFit:
+    def _fit_one(self, weights: Tensor, centre: Tensor, task: Task) -> PairwiseFit:
         """For ``weights`` [n], about ``centre`` [p]."""
         z = self.standard.z - centre
         offset = self.rows.subjects.offset
@@ -121,7 +113,7 @@ class PairwiseProblem(TurnbullProblem[PairwiseSolution]):
         if _has_ordered_pair(left, right):
             kept_offset = None if offset is None else offset[kept]
             pairs = Pairs(left, right, z[kept], weights[kept], kept_offset)
-            pairs.on_progress = progress.update
+            pairs.on_progress = task.advance
             counts = count_pairs(pairs)
             heller = fit_heller(pairs, counts, self.finite_follow_up)
         else:

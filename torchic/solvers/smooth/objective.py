@@ -118,24 +118,6 @@ class SmoothObjective(Objective):
         return total
 
 
-@dataclass
-class Rationed(Objective):
-    """An objective that has a value for so many ``rounds``. After them, every fit stalls."""
-
-    objective: Objective
-    rounds: int
-
-    def select(self, fits: Tensor) -> "Rationed":
-        return Rationed(self.objective.select(fits), self.rounds)
-
-    def propose(self, point: Tensor, effort: int) -> Proposal:
-        self.rounds -= 1
-        if self.rounds >= 0:
-            return self.objective.propose(point, effort)
-        no_step = torch.zeros_like(point)
-        return newton_proposal(point.new_full([len(point)], math.nan), point, no_step, no_step)
-
-
 def _across(direction: Tensor, gradient: Tensor, information: Tensor) -> tuple[Tensor, Tensor]:
     """Derivatives whose Newton step is the best at right angles to ``direction`` [B, P]."""
     unit = torch.nn.functional.normalize(direction, dim=1, eps=0).unsqueeze(2)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchic import limits
+from torchic import limits, progress
 from torchic.errors import listing
 from torchic.kernels.native import matmul
 from torchic.rows import Rows
@@ -17,7 +17,7 @@ from torchic.solvers.parametric.checks import check_strata
 from torchic.solvers.problem import FLAT, INVERSE_FLOOR, Problem
 from torchic.solvers.results import BatchFit
 from torchic.solvers.smooth.likelihood import Likelihood
-from torchic.solvers.smooth.objective import Expansion, Rationed, SmoothObjective
+from torchic.solvers.smooth.objective import Expansion, SmoothObjective
 from torchic.solvers.smooth.parameters import Layout, Parameters
 from torchic.solvers.solution import Solution
 from torchic.solvers.standardise import Standardised, side_by_side, standardise
@@ -112,7 +112,8 @@ class SmoothProblem(Problem[SmoothSolution]):
     ) -> SmoothSolution:
         if weights is None and start is None:
             if self._own_fit is None:
-                self._own_fit = self.search(backend)
+                with progress.fitting(show=self.show_progress or None):
+                    self._own_fit = self.search(backend)
             return self._own_fit
         point = self.point_of(self.start)
         if start is not None:  # under other weights, what was infinite may not be
@@ -147,7 +148,8 @@ class SmoothProblem(Problem[SmoothSolution]):
         """The fits for ``weights`` [B, n], or for the rows' own, from a point [1 or B, P]."""
         objective = self.objective(weights, backend)
         start = point.expand(len(objective.weights), -1)
-        with torch.inference_mode():  # which makes each small operation cheaper
+        # Inference mode makes each small operation cheaper.
+        with progress.fitting(), torch.inference_mode():
             objective, point, outcome = accurate_maximum(objective, start)
             expansion = objective.expand(point)
         outcome = outcome._replace(log_likelihood=expansion.log_likelihood)
@@ -268,7 +270,9 @@ def within_constraints(
     """The maxima [B, P] that keep the likelihood's constraints, and the objective that has them."""
     if not objective.likelihood.is_constrained:
         return objective, *maximise(objective, start, objective.total_weight)
-    point, outcome = maximise(Rationed(objective, ROUNDS_PER_STAGE), start, objective.total_weight)
+    point, outcome = maximise(
+        objective, start, objective.total_weight, most_rounds=ROUNDS_PER_STAGE
+    )
     has_converged = outcome.status == CONVERGED
     is_within = ~objective.breaches(point)
     if (has_converged & is_within).all():
@@ -281,7 +285,7 @@ def within_constraints(
             continue  # there is no maximum to follow, only a breach to mend
         objective = replace(objective, stiffness=stiffness)
         rounds = ROUNDS_PER_STAGE // (1 + n_failed_stages)
-        point, outcome = maximise(Rationed(objective, rounds), point, objective.total_weight)
+        point, outcome = maximise(objective, point, objective.total_weight, most_rounds=rounds)
         iterations = iterations + outcome.iterations
         n_failed_stages += not (outcome.status == CONVERGED).any()
         if not objective.breaches(point).any():

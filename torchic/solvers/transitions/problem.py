@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchic import progress
 from torchic.errors import DataError, listing
 from torchic.kernels.segments import segment_sum
 from torchic.rows import Rows
@@ -47,7 +48,7 @@ class TransitionProblem(SmoothProblem):
     def __init__(self, rows: Rows, hazards: Hazards, setting: Setting) -> None:
         families = {}
         start: dict[str, Tensor | float] = {}
-        for k, (name, form) in enumerate(hazards.forms.items()):
+        for k, (name, form) in enumerate(progress.track(hazards.forms.items(), "Starting values")):
             own_rows = _own_rows(setting.likelihood.alone(rows, k), hazards, name)
             _check_events(own_rows, form.n_strata, f"{setting.noun} {name!r}")
             families[name], estimates = _fit_alone(own_rows, form, setting.knots_to_place.get(name))
