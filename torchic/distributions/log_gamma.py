@@ -7,16 +7,14 @@ The C++ kernel has the same formulas, in its log_gamma.h.
 
 import math
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torchic.devices import CPU
+from torchic.distributions.gauss_legendre import gauss_legendre
 from torchic.distributions.location_scale import LogLocationScale
 from torchic.kernels.links import HAZARDS, Link, log1mexp, log_largest
 
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
-_RULE = [part.tolist() for part in np.polynomial.legendre.leggauss(24)]
 _STIRLING = (1 / 156, -691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12)
 TAYLOR = [1 / math.factorial(n) for n in range(14, 1, -1)]  # of exp_remainder, highest power first
 NEAR_ZERO = 0.3  # within this, that series is exact
@@ -88,9 +86,8 @@ def _end_of_integral(rate: Tensor, growth: Tensor, bend: Tensor) -> Tensor:
 def quadrature(rate: Tensor, growth: Tensor, bend: Tensor) -> tuple[Tensor, Tensor]:
     """[24, n]: the nodes s and the weights of the integral below."""
     end = _end_of_integral(rate.detach(), growth.detach(), bend.detach())
-    rule = torch.tensor(_RULE, dtype=rate.dtype, device=CPU).to(rate.device)
-    nodes, weights = rule.unsqueeze(-1).unbind()
-    return end * ((nodes + 1) / 2), end * (weights / 2)
+    shares, weights = gauss_legendre(24, rate.dtype, rate.device).unsqueeze(-1).unbind()
+    return end * shares, end * weights
 
 
 def _integral(rate: Tensor, growth: Tensor, bend: Tensor) -> Tensor:

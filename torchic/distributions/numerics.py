@@ -3,14 +3,11 @@
 import math
 from collections.abc import Callable
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torchic.devices import CPU
+from torchic.distributions.gauss_legendre import gauss_legendre
 from torchic.kernels.links import ODDS, log_largest
-
-_GAUSS_LEGENDRE = [part.tolist() for part in np.polynomial.legendre.leggauss(16)]
 
 
 def invert_level(
@@ -99,11 +96,11 @@ def area_under_survival(
     """
     edge = log_largest(cuts.dtype) - 10
     cuts = cuts.clamp(-edge, edge).sort(0).values
-    rule = torch.tensor(_GAUSS_LEGENDRE, dtype=cuts.dtype, device=CPU).to(cuts.device)
-    nodes, weights = rule.view(2, -1, *[1] * cuts.ndim).unbind()
-    half_widths = cuts.diff(dim=0) / 2
-    log_t = cuts[:-1] + half_widths * (nodes + 1)
-    between = ((log_survival(log_t) + log_t).exp() * weights * half_widths).sum((0, 1))
+    rule = gauss_legendre(16, cuts.dtype, cuts.device)
+    shares, weights = rule.view(2, -1, *[1] * cuts.ndim).unbind()
+    widths = cuts.diff(dim=0)
+    log_t = cuts[:-1] + widths * shares
+    between = ((log_survival(log_t) + log_t).exp() * weights * widths).sum((0, 1))
 
     first, last = cuts[0], cuts[-1]
     power = (log_hazard(last) + last).clamp(max=edge).exp()

@@ -8,13 +8,13 @@ be sharp, and moves with the parameters, so they are placed and checked anew at 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cached_property
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torchic.devices import cast_like
+from torchic.devices import CPU, cast_like
+from torchic.distributions.gauss_legendre import gauss_legendre
 from torchic.errors import warn
 from torchic.solvers.smooth.jets import VAST, Jet
 from torchic.solvers.smooth.sums import (
@@ -89,7 +89,8 @@ class Panels:
     @cached_property
     def _nodes(self) -> tuple[Tensor, Tensor]:
         """The times, and the logs of their weights."""
-        shares, weights = (cast_like(part, self.upper) for part in _gauss_legendre())
+        rule = cast_like(gauss_legendre(NODES_PER_PANEL, torch.float64, CPU), self.upper)
+        shares, weights = rule.view(2, -1, 1, 1).unbind()
         is_from_zero = self.lower == 0
         lower = self.lower.where(~is_from_zero, self.upper / 2)
         log_ratio = ((self.upper - lower) / lower).log1p()
@@ -305,12 +306,3 @@ def warn_inaccurate() -> None:
 
 def _vast(like: Tensor) -> float:
     return min(VAST, torch.finfo(like.dtype).max / 1e4)
-
-
-@cache
-@torch.inference_mode(False)
-def _gauss_legendre() -> tuple[Tensor, Tensor]:
-    """The nodes and weights [Q, 1, 1] on (0, 1)."""
-    nodes, weights = np.polynomial.legendre.leggauss(NODES_PER_PANEL)
-    shares = torch.from_numpy((1 + nodes) / 2)
-    return shares.view(-1, 1, 1), torch.from_numpy(weights / 2).view(-1, 1, 1)
