@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchic import limits
 from torchic.devices import cast
 from torchic.errors import DataError, listing
 from torchic.paths import Episodes
@@ -51,6 +52,8 @@ def episode_vectors(episodes: object) -> Episodes:
 def read_episodes(episodes: object, like: tuple[torch.dtype, torch.device]) -> Episodes:
     """In the times' type and on their device, with infinity for a missing stop."""
     given, start, stop = episode_vectors(episodes)
+    if has_values(given):
+        limits.check_episodes(len(given))
     subject = given.long()
     if has_values(given) and given.is_floating_point() and (subject != given).any():
         raise DataError("'episodes.subject' must hold whole numbers: the subjects' positions.")
@@ -109,6 +112,10 @@ def arrange_alone(episodes: object, device: torch.device) -> tuple[Arranged, int
     times = episodes[1:] if isinstance(episodes, tuple) else ()
     read = read_episodes(episodes, (exact_type(*times), device))
     n = int(read.subject.max()) + 1 if len(read.subject) else 0
+    mend = (
+        "Number them from 0 in 'episodes.subject', as torch.unique(ids, return_inverse=True) does."
+    )
+    limits.check("subjects", n, limits.EPISODES, mend)
     return arrange(read, n, None, Names(unit="subject")), n
 
 
@@ -121,11 +128,18 @@ class Cut(NamedTuple):
     period: Tensor  # how many of the cuts lie before it
 
 
-def cut_episodes(start: Tensor, stop: Tensor, at: Tensor) -> Cut:
-    """Cut the episodes (start, stop] at the distinct times ``at``, which are in order."""
+def cut_episodes(start: Tensor, stop: Tensor, at: Tensor, *, width: int) -> Cut:
+    """Cut the episodes (start, stop] at the distinct times ``at``, which are in order.
+
+    ``width`` is how many columns the caller will give each piece.
+    """
     first_period = torch.searchsorted(at, start.contiguous(), right=True)
     last_period = torch.searchsorted(at, stop.contiguous()).maximum(first_period)
     counts = last_period - first_period + 1
+    n_pieces = int(counts.sum())
+    limits.check_episodes(n_pieces)
+    mend = "Cut at fewer times, or drop the columns that are not needed."
+    limits.check("cells (episodes times columns)", n_pieces * width, limits.DESIGN_CELLS, mend)
     source = torch.repeat_interleave(counts)
     position = torch.arange(len(source), device=source.device)
     period = position + (last_period + 1 - counts.cumsum(0))[source]
@@ -155,4 +169,6 @@ def _check_subjects(subject: Tensor, n: int, names: Names) -> None:
             f"subjects, from 0 to {n - 1}; torch.unique(ids, return_inverse=True) gives them."
         )
     mend = "Every subject needs one, which starts at its entry."
-    names.refuse(subject.bincount(minlength=n) == 0, "There is no episode", mend)
+    counts = subject.bincount(minlength=n)
+    names.refuse(counts == 0, "There is no episode", mend)
+    limits.check_subject_episodes(int(counts.max()) if n else 0)

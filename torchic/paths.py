@@ -65,6 +65,11 @@ class Paths:
         return (self.first.roll(-1) - 1) % max(1, self.subject.shape[0])
 
     @property
+    def counts(self) -> Tensor:
+        """[n]: how many episodes each subject has."""
+        return self.last - self.first + 1
+
+    @property
     def is_first(self) -> Tensor:
         """[e]."""
         return self._rank == 0

@@ -13,6 +13,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from torchic import limits
 from torchic.devices import cast
 from torchic.distributions.base import Lifetime
 from torchic.errors import DataError
@@ -98,7 +99,12 @@ class AlongPaths(Lifetime):
 
     def _for_episodes(self, log_t: Tensor) -> Tensor:
         """[..., e, T]: each episode's copy of its subject's times."""
-        return self._expanded(log_t).index_select(-2, self.paths.subject)
+        log_t = self._expanded(log_t)
+        if not torch.compiler.is_compiling():  # a limit would bound a dynamic size
+            cells = len(self.paths.subject) * log_t.shape[:-2].numel() * log_t.shape[-1]
+            mend = "Ask for fewer subjects at a time, or for fewer times."
+            limits.check("cells (episodes times the times)", cells, limits.PATH_CELLS, mend)
+        return log_t.index_select(-2, self.paths.subject)
 
     def _log_exposure(self, log_t: Tensor) -> Tensor:
         """[..., n, T], from the episodes' times."""

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchic.devices import CPU, cast
+from torchic.distributions.knots import in_parts
 
 
 class NaturalSpline:
@@ -34,6 +35,9 @@ class NaturalSpline:
 
     def value(self, levels: Tensor, x: Tensor, order: int = 0) -> Tensor:
         """The derivative ``order`` of s at ``x``, which broadcasts against ``levels`` [..., K]."""
+        return in_parts(lambda levels, x: self._value(levels, x, order), levels, x)
+
+    def _value(self, levels: Tensor, x: Tensor, order: int) -> Tensor:
         (basis,) = self.basis(x, [order])
         first = levels.narrow(-1, 0, 1)  # taken out, so that its size costs the slope no digits
         rise = (basis.movedim(0, -1) * (levels - first)).sum(-1)

@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchic import limits
 from torchic.devices import CPU, cast
 from torchic.distributions.base import Lifetime
-from torchic.distributions.knots import check_last_axis, checked_knots
+from torchic.distributions.knots import check_last_axis, checked_knots, in_parts
 from torchic.kernels.links import HAZARDS, Link
 from torchic.tensors import as_tensor, has_values, working_type
 
@@ -46,7 +47,7 @@ class PiecewiseExponential(Lifetime):
             raise ValueError(
                 f"PiecewiseExponential's rates must be positive and finite; got {got}."
             )
-        self.knots = checked_knots(knots, 0)
+        self.knots = checked_knots(knots, 0, most=limits.PIECEWISE_KNOTS)
         check_last_axis("rates", rates, len(self.knots) + 1, self.knots)
         self.log_rates = rates.log()
 
@@ -78,7 +79,9 @@ class PiecewiseExponential(Lifetime):
             return self.from_unconstrained(self.log_rates + shift.unsqueeze(-1), self.knots).mean
         # With the odds of survival times r, S = r S0 / (1 + (r - 1) S0), whose integral is a log.
         ratio = (-shift).exp().unsqueeze(-1)
-        at_ends = HAZARDS.log_survival(self._log_hazards_of_whole_pieces().logcumsumexp(-1))
+        at_ends = HAZARDS.log_survival(
+            self._log_hazards_of_whole_pieces(self.log_rates).logcumsumexp(-1)
+        )
         divisor = pad(ratio * at_ends.exp() - at_ends.expm1(), (0, 1), value=1.0)
         areas = self._areas()
         growth = (ratio - 1) * areas * self.rates / divisor
@@ -89,7 +92,7 @@ class PiecewiseExponential(Lifetime):
 
     def _areas(self) -> Tensor:
         """[..., k + 1]: the integral of S over each piece, S(start) (1 - exp(-hazard)) / rate."""
-        log_hazards = self._log_hazards_of_whole_pieces()
+        log_hazards = self._log_hazards_of_whole_pieces(self.log_rates)
         before = pad(HAZARDS.log_survival(log_hazards).cumsum(-1), (1, 0))
         within = pad(HAZARDS.log_cdf(log_hazards), (0, 1))
         return (before + within - self.log_rates).exp()
@@ -98,13 +101,16 @@ class PiecewiseExponential(Lifetime):
         cuts = torch.tensor(self.knots, dtype=torch.float64, device=CPU)
         return cast(cuts, self.log_rates.dtype, self.log_rates.device)
 
-    def _log_hazards_of_whole_pieces(self) -> Tensor:
+    def _log_hazards_of_whole_pieces(self, log_rates: Tensor) -> Tensor:
         """[..., k]: log(rate * width), for all pieces but the last."""
         widths = pad(self._cuts(), (1, 0)).diff()
-        return self.log_rates.narrow(-1, 0, len(self.knots)) + widths.log()
+        return log_rates.narrow(-1, 0, len(self.knots)) + widths.log()
 
     def _log_cumulative_hazard(self, log_t: Tensor) -> Tensor:
-        return (self.log_rates + log_exposures(self._cuts().log(), log_t)).logsumexp(-1)
+        def total(log_rates: Tensor, log_t: Tensor) -> Tensor:
+            return (log_rates + log_exposures(self._cuts().log(), log_t)).logsumexp(-1)
+
+        return in_parts(total, self.log_rates, log_t)
 
     def log_tails_at(self, log_t: Tensor) -> tuple[Tensor, Tensor]:
         return HAZARDS.tails(self._log_cumulative_hazard(log_t))
@@ -115,21 +121,27 @@ class PiecewiseExponential(Lifetime):
         return super().level_at(link, log_t)
 
     def log_hazard_at(self, log_t: Tensor) -> Tensor:
+        return in_parts(self._log_rate_at, self.log_rates, log_t)
+
+    def _log_rate_at(self, log_rates: Tensor, log_t: Tensor) -> Tensor:
         piece = (log_t.unsqueeze(-1) > self._cuts().log()).sum(-1, keepdim=True)
         is_own = piece == torch.arange(len(self.knots) + 1, device=piece.device)
-        return self.log_rates.where(is_own, 0.0).sum(-1)
+        return log_rates.where(is_own, 0.0).sum(-1)
 
     def log_density_at(self, log_t: Tensor) -> Tensor:
         return self.log_hazard_at(log_t) + self.log_tails_at(log_t)[1]
 
     def log_time_of(self, log_cdf: Tensor, log_survival: Tensor) -> Tensor:
+        return in_parts(self._log_time_at, self.log_rates, HAZARDS.level(log_cdf, log_survival))
+
+    def _log_time_at(self, log_rates: Tensor, level: Tensor) -> Tensor:
         """The start of the piece in which the hazard is spent, plus what is left over its rate."""
-        level = HAZARDS.level(log_cdf, log_survival).unsqueeze(-1)
-        at_cuts = self._log_hazards_of_whole_pieces().logcumsumexp(-1)
+        level = level.unsqueeze(-1)
+        at_cuts = self._log_hazards_of_whole_pieces(log_rates).logcumsumexp(-1)
         at_starts = pad(at_cuts, (1, 0), value=-math.inf)
         is_own = (level > at_starts) & (level <= pad(at_cuts, (0, 1), value=math.inf))
         share_left = -torch.expm1((at_starts - level).where(is_own, -1.0))
-        log_wait = level + share_left.log() - self.log_rates
+        log_wait = level + share_left.log() - log_rates
         log_times = torch.logaddexp(pad(self._cuts().log(), (1, 0), value=-math.inf), log_wait)
         return log_times.where(is_own, -math.inf).amax(-1)
 

@@ -7,6 +7,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from torchic import limits
 from torchic.devices import cast
 from torchic.distributions.base import Lifetime
 from torchic.distributions.knots import check_last_axis, checked_knots
@@ -35,7 +36,7 @@ class Spline(Lifetime):
     ) -> None:
         check_choice("scale", scale, SCALES)
         self.given_tensors = (levels,) if isinstance(levels, Tensor) else ()
-        self.knots = checked_knots(knots, 2)
+        self.knots = checked_knots(knots, 2, most=limits.SPLINE_KNOTS)
         self.joints = tuple(self.knots)
         self.levels = cast(as_tensor(levels, "levels"), *working_type(levels))
         self.scale = scale

@@ -7,10 +7,13 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchic import limits
 from torchic.errors import DataError, StatisticalWarning, listing, warn
 from torchic.frames import columns, text
 from torchic.models.causes import Label
 from torchic.solvers.incidence.support import UNKNOWN
+
+MOST_SPELLINGS = 10  # of a label, on average
 
 
 def learn_causes(values: pd.Series, right: Tensor, name: Hashable) -> tuple[Label, ...]:
@@ -22,6 +25,7 @@ def learn_causes(values: pd.Series, right: Tensor, name: Hashable) -> tuple[Labe
             "bound. For a single kind of event, use TurnbullFitter or ParametricFitter."
         )
     labels = columns.levels(values[is_known], name).categories.tolist()
+    limits.check_causes(len(labels))
     declared = values.cat.categories if isinstance(values.dtype, pd.CategoricalDtype) else []
     if unused := [label for label in declared if not (values == label).any()]:
         message = f"No event has the cause {listing(unused)} of {name!r}, so it is left out."
@@ -48,5 +52,9 @@ def _is_known(values: pd.Series, right: Tensor, name: Hashable) -> np.ndarray:
         raise DataError(f"{name!r} has {len(values)} values for {len(right)} rows.")
     codes, distinct = columns.factorize(values, name)
     is_declared = isinstance(values.dtype, pd.CategoricalDtype)
+    has_event = np.isfinite(right.numpy())
+    n_distinct = len(pd.unique(codes[has_event]))
+    if n_distinct > limits.CAUSES * MOST_SPELLINGS:  # before the slow reading of each label
+        limits.check_causes(n_distinct)
     is_label = [is_declared or not text.is_blank(value) for value in distinct]
-    return np.array([*is_label, False])[codes] & np.isfinite(right.numpy())
+    return np.array([*is_label, False])[codes] & has_event

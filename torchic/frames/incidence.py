@@ -17,6 +17,7 @@ from torchic.frames.record import Fit
 from torchic.frames.schema import Schema
 from torchic.inference import incidence_limits
 from torchic.inputs import Inputs
+from torchic.limits import check_prediction
 from torchic.models import CumulativeIncidence
 
 
@@ -70,6 +71,7 @@ def limits(fit: Fit, times: np.ndarray, on_grid: bool = False) -> tuple[pd.DataF
     if len(times) == 0:
         return incidence(fit, times), incidence(fit, times)
     if fit.bootstrap is not None:
+        check_prediction(fit.bootstrap.plan.n_samples * len(model_of(fit).causes), len(times))
         replicates = prepared_bootstrap(fit, fit.bootstrap.plan).run()
         lower, upper = incidence_limits.percentile_limits(replicates, at, fit.alpha)
     else:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import torch
 
+from torchic import limits
 from torchic.errors import DataError, listing, warn
 from torchic.follow_up import cut_episodes, last_finite_bounds
 from torchic.frames import columns, headers
@@ -69,6 +70,8 @@ def _subjects(ids: pd.Series, name: Any) -> tuple[np.ndarray, pd.Index]:
 
 def as_episodes(df: pd.DataFrame, visits: Visits, used: list[Any]) -> pd.DataFrame:
     """An episode from each visit to the next. ``used`` names the time and the status."""
+    limits.check_episodes(len(df) - len(visits.labels))
+    limits.check_subject_episodes(int(np.bincount(visits.subject).max(initial=0)) - 1)
     kept = df.drop(columns=[headers.find(df, name, used) for name in used])
     _refuse_taken(kept, ADDED)
     visits.refuse(
@@ -116,10 +119,11 @@ def cut_at(df: pd.DataFrame, at: Any) -> pd.DataFrame:
     cuts = np.unique(as_times(at))
     if len(cuts) == 0 or not np.isfinite(cuts).all():
         raise DataError("'at' must hold one or more finite times.")
+    limits.check("times to cut at", len(cuts), limits.SUBJECT_EPISODES, "Give fewer in 'at'.")
     start, stop = (columns.numbers(columns.column(df, name), name) for name in ("start", "stop"))
     Names(index=df.index).refuse(~np.isfinite(start), "The start is missing", "Fill it in.")
     stop[np.isnan(stop)] = np.inf
-    pieces = cut_episodes(*map(torch.from_numpy, (start, stop, cuts)))
+    pieces = cut_episodes(*map(torch.from_numpy, (start, stop, cuts)), width=df.shape[1])
     period = pd.Categorical.from_codes(pieces.period.numpy(), _period_names(cuts), ordered=True)
     repeated = df.iloc[pieces.source.numpy()].reset_index(drop=True)
     return repeated.assign(start=pieces.start.numpy(), stop=pieces.stop.numpy(), period=period)

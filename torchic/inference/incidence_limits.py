@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchic import limits
 from torchic.inference.tilting import Targets, TiltedFits
 from torchic.kernels.links import LINKS
 from torchic.models import BatchFit, CumulativeIncidence
@@ -74,6 +75,10 @@ def ratio_limits(
 ) -> tuple[Tensor, Tensor]:
     """The lower and upper limits [K, T] at ``times`` [T], each solved exactly."""
     n_causes = len(model.causes)
+    mend = "Ask for fewer times, or call bootstrap first."
+    limits.check(
+        "limits (causes times the times)", n_causes * len(times), limits.INCIDENCE_LIMITS, mend
+    )
     sides = torch.arange(2)
     side, cause, place = torch.cartesian_prod(
         sides, torch.arange(n_causes), torch.arange(len(times))

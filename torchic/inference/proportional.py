@@ -152,7 +152,7 @@ def _with_effect_by_period(rows: Rows, j: int, cuts: Tensor) -> tuple[Rows, Tens
     assert rows.entry is not None
     paths = rows.subjects.as_paths(rows.entry)
     stop = paths.start.roll(-1).index_copy(0, paths.last, last_finite_bounds(rows.left, rows.right))
-    pieces = cut_episodes(paths.start, stop, cuts)
+    pieces = cut_episodes(paths.start, stop, cuts, width=paths.x.shape[1] + len(cuts))
     x = paths.x[pieces.source]
     within = one_hot(pieces.period, len(cuts) + 1).bool()
     column = x[:, j, None]

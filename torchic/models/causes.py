@@ -19,8 +19,9 @@ def cause_labels(causes: Any) -> list[Label]:
     """From the argument ``causes``: their number, or their labels in the order of their codes."""
     if isinstance(causes, str) or not isinstance(causes, Collection):
         check_count("causes", causes, 1)
+        limits.check_causes(int(causes))
         causes = range(int(causes))
-    limits.check("causes", len(causes), limits.CAUSES, "Pool the rare ones.")
+    limits.check_causes(len(causes))
     causes = causes.tolist() if hasattr(causes, "tolist") else causes
     labels = [label if type(label) in (str, int, float, bool) else str(label) for label in causes]
     if not labels or len(set(map(str, labels))) < len(labels):
@@ -35,6 +36,8 @@ def with_causes(rows: Rows, cause: Any, n_causes: int) -> Rows:
     codes = cast_like(as_vector(cause, "cause", len(rows)).detach(), rows.left)
     codes = codes.where(~codes.isnan() & (rows.right < math.inf), UNKNOWN)
     if has_values(codes):
+        mend = "Pool the rare causes, merge equal rows into weights, or fit a sample."
+        limits.check("cells (rows times causes)", len(rows) * n_causes, limits.CAUSE_CELLS, mend)
         bad = (codes != codes.round()) | (codes < UNKNOWN) | (codes >= n_causes)
         problem = f"'cause' is not an integer code from 0 to {n_causes - 1}"
         rows.names.refuse(bad, problem, "An unknown cause is -1 or NaN.")

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
-from torchic.devices import cast
+from torchic import limits
 from torchic.errors import DataError, listing
 from torchic.hosts import isolated
 from torchic.inputs import Inputs
@@ -15,7 +15,6 @@ from torchic.models.transitions import Probability, TransitionModel
 from torchic.rows import Rows
 from torchic.solvers.results import BatchFit
 from torchic.solvers.transitions.competing import CompetingLikelihood
-from torchic.tensors import working_type
 
 
 class CompetingRisks(TransitionModel):
@@ -44,6 +43,8 @@ class CompetingRisks(TransitionModel):
         widths: Any = None,
     ) -> None:
         labels = cause_labels(causes)
+        mend = "Pool the rare ones, or use CumulativeIncidenceFitter."
+        limits.check("causes of a regression", len(labels), limits.REGRESSION_CAUSES, mend)
         names = [str(label) for label in labels]
         super().__init__(names, len(names), n_features, dist, n_strata, knots, widths)
         self.causes = labels
@@ -61,8 +62,7 @@ class CompetingRisks(TransitionModel):
     ) -> Tensor:
         """The log-likelihood [n] of the rows (left, right], given no event by ``entry``."""
         given = Inputs(left, right, x, offset=offset, strata=strata, entry=entry, cause=cause)
-        values = self.row_log_likelihood(self.checked_rows(given))
-        return cast(values, *working_type(left, right, x, offset, entry))
+        return self._forward_inputs(given)
 
     @isolated
     def fit(  # type: ignore[override]

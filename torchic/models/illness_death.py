@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
-from torchic.devices import cast, cast_like
+from torchic.devices import cast_like
 from torchic.errors import DataError, check_choice
 from torchic.hosts import isolated
 from torchic.inputs import Inputs, check_finite
@@ -16,7 +16,7 @@ from torchic.rows import Rows
 from torchic.solvers.results import BatchFit
 from torchic.solvers.transitions.courses import Courses
 from torchic.solvers.transitions.illness_death import TRANSITIONS, IllnessDeathLikelihood
-from torchic.tensors import as_vector, exact_type, has_values, working_type
+from torchic.tensors import as_vector, exact_type, has_values
 
 STATES: dict[str, Probability] = {
     "healthy": Courses.event_free,
@@ -65,8 +65,7 @@ class IllnessDeath(TransitionModel):
     ) -> Tensor:
         """The log-likelihood [n], given that each subject was healthy at ``entry``."""
         given = Inputs(left, right, x, None, offset, strata, entry, exit=exit, death=death)
-        values = self.row_log_likelihood(self.checked_rows(given))
-        return cast(values, *working_type(left, right, x, offset, entry, exit))
+        return self._forward_inputs(given)
 
     @isolated
     def fit(  # type: ignore[override]

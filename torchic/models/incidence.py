@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
+from torchic import limits
 from torchic.devices import cast, cast_like, destination, device_for
 from torchic.distributions.curves import Curves, Tails
 from torchic.errors import DataError, NotFittedError, check_choice
@@ -85,6 +86,8 @@ class CumulativeIncidence(SurvivalModel):
         grid = cast_like(as_vector(times, "times"), self.upper)
         if has_values(grid) and grid.isnan().any():
             raise DataError("'times' holds a missing value.")
+        if has_values(grid):
+            limits.check_prediction(len(self.causes), len(grid))
         curves = incidence_at(grid, self.masses, self._ends(within), self.cause, len(self.causes))
         return cast(curves, *working_type(times))
 

@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
+from torchic import limits
 from torchic.devices import cast, cast_like, device_for
 from torchic.distributions import Lifetime
 from torchic.distributions.first_event import FirstEvent
@@ -78,6 +79,9 @@ class TransitionModel(SmoothModel):
         if parts[transitions[0]].on_real_line:
             raise ValueError(f"dist={dist!r} is on the real line; this model needs positive times.")
         hazards = Hazards({name: part.form for name, part in parts.items()})
+        n_baseline = len(hazards.layout.baseline)
+        mend = f"Use fewer knots, or pool the rare {self.noun}s."
+        limits.check("baseline parameters", n_baseline, limits.TRANSITION_PARAMETERS, mend)
         super().__init__(hazards.layout)
         self.baseline.detach().copy_(torch.cat([part.baseline for part in parts.values()], 1))
         self.hazards = hazards
@@ -142,6 +146,8 @@ class TransitionModel(SmoothModel):
         x = x[:, None] if x.ndim == 1 and self.n_columns == 1 else x
         if x.ndim != 2 or x.shape[1] != self.n_columns:
             raise DataError(f"'x' must have shape [n, {self.n_columns}]; got {list(x.shape)}.")
+        if has_values(x):
+            limits.check_design(len(x), self.n_features)
         return x.repeat(1, len(self.transitions))
 
     def _offsets(self, offset: Any) -> Tensor | None:
@@ -158,6 +164,12 @@ class TransitionModel(SmoothModel):
         return offsets
 
     # The likelihood, and its maximum.
+
+    def _forward_inputs(self, given: Inputs) -> Tensor:
+        """The log-likelihoods, in the type and on the device of what was given."""
+        values = self.row_log_likelihood(self.checked_rows(given))
+        numbers = (given.left, given.right, given.x, given.offset, given.entry, given.exit)
+        return cast(values, *working_type(*numbers))
 
     def row_log_likelihood(self, rows: Rows) -> Tensor:
         """In float64, since the integrals are checked to ten digits."""
@@ -271,6 +283,9 @@ class TransitionModel(SmoothModel):
         n = len(courses.since)
         if n * len(times) == 0:
             return times.new_zeros(n_sets, n, len(times))
+        limits.check_prediction(n_sets * n, len(times))
+        cells = n_sets * len(distinct) * len(self.transitions)
+        limits.check("hazards along one curve", cells, limits.COURSE_CELLS, "Ask for fewer times.")
         size = max(1, INTEGRALS_AT_ONCE // (n_sets * (len(distinct) + 4)))
         values = []
         for start in track(range(0, n, size), "Predicting"):

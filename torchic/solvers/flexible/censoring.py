@@ -39,6 +39,15 @@ class Intervals:
             return curve.log_between(self.left, self.right)
         return curve.log_density(self.middle) + self.log_width
 
+    def split(self, loads: Tensor, size: int) -> list["Intervals"]:
+        """In parts that carry about ``size`` of the ``loads`` [n] of all rows."""
+        own = loads[self.index]
+        part_of = (own.cumsum(0) - own) // size
+        counts = part_of.unique_consecutive(return_counts=True)[1].tolist()
+        ends = (self.index, self.left, self.right)
+        parts = zip(*(values.split(counts, -1) for values in ends), strict=True)
+        return [Intervals(self.kind, *part) for part in parts]
+
     @property
     def middle(self) -> Tensor:
         return self.left + (self.right - self.left) / 2

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchic import limits
 from torchic.errors import DataError
 from torchic.rows import Rows
 from torchic.solvers.flexible.form import Form
@@ -21,6 +22,7 @@ from torchic.solvers.smooth.quadrature import Trapezoids, warn_inaccurate
 from torchic.solvers.smooth.sums import Term, gather, sum_by_unit
 
 ROWS_AT_ONCE = 1024  # and the rest of the last one's cluster; each has all the nodes
+EPISODES_PER_ROW = 4  # so many count as a row there
 # A variance counts as 0 if, times the weight of the largest cluster, it is under this.
 NEGLIGIBLE = 1e-6
 ACCURACY = 1e-6  # of a log-likelihood, where the finest rule has failed its check
@@ -85,7 +87,11 @@ class FrailtyLikelihood(FormLikelihood):
         _, self.cluster, sizes = rows.cluster.unique(return_inverse=True, return_counts=True)
         self.n_units = len(sizes)
         self.totals = self._by_cluster(rows.frequencies)
-        block_of = ((sizes.cumsum(0) - sizes) // ROWS_AT_ONCE)[self.cluster]
+        paths = rows.subjects.paths
+        episodes = sizes if paths is None else self.cluster[paths.subject].bincount()
+        _check_largest(int(episodes.max()), form)
+        loads = sizes.maximum(episodes // EPISODES_PER_ROW)
+        block_of = ((loads.cumsum(0) - loads) // ROWS_AT_ONCE)[self.cluster]
         members = block_of.argsort(stable=True).split(block_of.bincount().tolist())
         self.blocks = [b for index in members if len(index) for b in self._blocks(rows, index)]
 
@@ -155,6 +161,15 @@ class FrailtyLikelihood(FormLikelihood):
         if unit is None:
             return parameters.vector.new_zeros(len(parameters.vector), 1)
         return 2 * unit.detach().log()
+
+
+def _check_largest(size: int, form: Form) -> None:
+    """A cluster's rows are held at once, each with its derivatives at every node."""
+    mend = "See that cluster_col names the clusters; model a few large groups by strata instead."
+    limits.check("rows of one cluster", size, limits.CLUSTER_ROWS, mend)
+    width = len(form.family.names) ** 2 + form.layout.size
+    what = f"cells of one cluster ({size:,} rows times {width:,} derivatives)"
+    limits.check(what, size * width, limits.CLUSTER_CELLS, "Use fewer knots or covariates.")
 
 
 def _errors(rules: Sequence[Trapezoids], parameters: Parameters) -> Tensor:

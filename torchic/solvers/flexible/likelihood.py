@@ -19,6 +19,8 @@ from torchic.solvers.smooth.likelihood import Likelihood, in_blocks
 from torchic.solvers.smooth.parameters import Parameters
 from torchic.solvers.smooth.sums import Term
 
+EPISODES_AT_ONCE = 32_768  # and the rest of the last one's subject
+
 
 class FormLikelihood(Likelihood):
     """What any likelihood takes from its ``Form``: limits, constraints and the units of steps."""
@@ -89,10 +91,11 @@ class RowsLikelihood(FormLikelihood):
             narrow = 1e-6 * moments_on_real_line(rows, self.form.link)[1]
         else:
             narrow = 1e-5 * min(TimeScale.of(rows, self.form.link).spread, 1) * left
-        return [
-            Group(intervals, rows.subjects.select(intervals.index), sign)
-            for intervals in by_kind(left, right, narrow, earliest)
-        ]
+        groups = by_kind(left, right, narrow, earliest)
+        if rows.subjects.paths is not None:
+            counts = rows.subjects.paths.counts
+            groups = [part for group in groups for part in group.split(counts, EPISODES_AT_ONCE)]
+        return [Group(group, rows.subjects.select(group.index), sign) for group in groups]
 
     def terms(self, parameters: Parameters) -> Iterator[Term]:
         for intervals, subjects, sign in self.groups:

@@ -10,7 +10,7 @@ import numpy as np
 
 from torchic import limits
 from torchic.distributions import Lifetime, PiecewiseExponential, Spline
-from torchic.distributions.knots import checked_knots
+from torchic.distributions.knots import FEWER, checked_knots
 from torchic.errors import DataError, check_choice, check_count, listing
 from torchic.rows import Names, Subjects
 from torchic.solvers.flexible.families import Family, Knotted, Pieces, Rigid, Splines
@@ -30,11 +30,9 @@ def plain_knots(members: type[Lifetime], knots: Any) -> int | list[float] | None
         raise ValueError("knots is only for dist='spline' and dist='piecewise_exponential'.")
     if isinstance(knots, Integral):
         check_count("knots", knots, 0)
-        limits.check("knots", int(knots), limits.KNOTS, "Use fewer, or a semi-parametric model.")
+        limits.check("knots", int(knots), limits.KNOTS, FEWER)
         return int(knots)
-    times = checked_knots(knots, KNOTTED[members].outer_knots)
-    limits.check("knots", len(times), limits.KNOTS, "Use fewer, or a semi-parametric model.")
-    return list(times)
+    return list(checked_knots(knots, KNOTTED[members].outer_knots))
 
 
 def plain_fixed(fixed: Any) -> dict[str, float]:

@@ -56,9 +56,7 @@ class SmoothProblem(Problem[SmoothSolution]):
         likelihood_of: Callable[[Rows], Likelihood],
         start: Estimates,
     ) -> None:
-        mend = "Pool the strata, or name fewer covariates."
-        limits.check("parameters of a flexible model", layout.size, limits.SMOOTH_PARAMETERS, mend)
-        limits.check_design(len(rows), layout.size)
+        check_size(rows, layout)
         check_strata(rows, layout.n_strata)
         self.layout = layout
         self.likelihood_of = likelihood_of
@@ -244,6 +242,12 @@ class SmoothProblem(Problem[SmoothSolution]):
         is_involved = vectors[:, values < FLAT].norm(dim=1) > 0.1
         places = is_involved.nonzero()[:, 0].tolist()
         return list(dict.fromkeys(self.layout.name_at(p + place) for place in places))
+
+
+def check_size(rows: Rows, layout: Layout) -> None:
+    mend = "Pool the strata, or name fewer covariates."
+    limits.check("parameters of a flexible model", layout.size, limits.SMOOTH_PARAMETERS, mend)
+    limits.check_design(len(rows), layout.size)
 
 
 def accurate_maximum(

@@ -22,7 +22,7 @@ from torchic.solvers.flexible.problem import FlexibleProblem
 from torchic.solvers.parametric.problem import ParametricProblem
 from torchic.solvers.smooth.objective import SmoothObjective
 from torchic.solvers.smooth.parameters import Parameters
-from torchic.solvers.smooth.problem import Estimates, SmoothProblem, SmoothSolution
+from torchic.solvers.smooth.problem import Estimates, SmoothProblem, SmoothSolution, check_size
 from torchic.solvers.solution import TIE, better
 from torchic.solvers.transitions.hazards import Hazards, named
 from torchic.solvers.transitions.likelihood import TransitionLikelihood
@@ -46,6 +46,7 @@ class TransitionProblem(SmoothProblem):
     likelihood: TransitionLikelihood
 
     def __init__(self, rows: Rows, hazards: Hazards, setting: Setting) -> None:
+        check_size(rows, hazards.layout)  # before each transition is fitted alone
         families = {}
         start: dict[str, Tensor | float] = {}
         for k, (name, form) in enumerate(progress.track(hazards.forms.items(), "Starting values")):
