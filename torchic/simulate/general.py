@@ -1,9 +1,4 @@
-"""Seeded data sets with the columns ``left``, ``right`` and the covariates.
-
-The first four share the icenReg paper's regression: x1 uniform on (-1, 1), x2 = -1 or 1, any more
-standard normal, and a ``baseline`` (Weibull with scale 2 and shape 2) under a ``link``. With
-``keep_time``, a column ``time`` holds the true times. No global generator is touched.
-"""
+"""Regressions for one event, under the common schemes of observation."""
 
 import math
 from collections.abc import Sequence
@@ -16,21 +11,7 @@ import torch
 from torchic.distributions import Lifetime, LogNormal, Weibull
 from torchic.distributions.linked import linked
 from torchic.errors import check_choice, check_count
-
-__all__ = [
-    "clustered",
-    "cohort",
-    "competing_risks",
-    "current_status",
-    "double_censoring",
-    "gu",
-    "heller",
-    "illness_death",
-    "odell",
-    "outbreak",
-    "visit_grid",
-    "visits",
-]
+from torchic.simulate.observing import bracket, frame_of
 
 COEF = (0.5, -0.5)
 
@@ -58,20 +39,6 @@ def _regression(
     return time, {f"x{j + 1}": x[j] for j in range(len(coef))}
 
 
-def _bracket(time: np.ndarray, seen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The visits [k, n] on either side of each time; NaN is a missed visit."""
-    return np.where(seen < time, seen, 0).max(0), np.where(seen >= time, seen, np.inf).min(0)
-
-
-def _frame(
-    ends: Sequence[np.ndarray], covariates: dict[str, Any], time: np.ndarray, keep_time: bool
-) -> pd.DataFrame:
-    columns = {"left": ends[0], "right": ends[1], **covariates}
-    if keep_time:
-        columns["time"] = time
-    return pd.DataFrame(columns)
-
-
 def visits(
     n: int,
     *,
@@ -91,9 +58,9 @@ def visits(
     """
     rng = np.random.default_rng(seed)
     time, x = _regression(rng, n, coef, link, baseline)
-    ends = _bracket(time, rng.uniform(0, max_gap, (n_visits, n)).cumsum(0))
+    ends = bracket(time, rng.uniform(0, max_gap, (n_visits, n)).cumsum(0))
     known = rng.uniform(size=n) < exact
-    return _frame([np.where(known, time, end) for end in ends], x, time, keep_time)
+    return frame_of([np.where(known, time, end) for end in ends], x, time, keep_time)
 
 
 def visit_grid(
@@ -112,7 +79,7 @@ def visit_grid(
     time, x = _regression(rng, n, coef, link, baseline)
     attended = rng.uniform(size=(len(grid), n)) < attendance
     seen = np.where(attended, np.asarray(grid)[:, None], np.nan)
-    return _frame(_bracket(time, seen), x, time, keep_time)
+    return frame_of(bracket(time, seen), x, time, keep_time)
 
 
 def current_status(n: int, *, horizon: float = 4.0, **options: Any) -> pd.DataFrame:
@@ -161,8 +128,8 @@ def clustered(
         effect = rng.normal(0, math.sqrt(variance), n_clusters)
     cluster = np.arange(n_clusters).repeat(size)
     time, x = _regression(rng, len(cluster), coef, link, baseline, effect[cluster])
-    ends = _bracket(time, rng.uniform(0, 2, (4, len(time))).cumsum(0))
-    return _frame(ends, x | {"cluster": cluster}, time, keep_time)
+    ends = bracket(time, rng.uniform(0, 2, (4, len(time))).cumsum(0))
+    return frame_of(ends, x | {"cluster": cluster}, time, keep_time)
 
 
 def outbreak(
@@ -190,7 +157,7 @@ def outbreak(
         time, _ = _regression(rng, n, (), "aft", baseline or LogNormal(math.log(5), 0.5))
         day = np.floor(rng.uniform(opens, closes) + time)
         windows = {"origin_from": opens, "origin_to": closes, "limit": days}
-        parts.append(_frame([day, day + 1], windows, time, keep_time)[day + 1 <= days])
+        parts.append(frame_of([day, day + 1], windows, time, keep_time)[day + 1 <= days])
         if len(parts) > 1000:
             raise ValueError(f"Hardly any onset is by days={days!r}; give a later day.")
     return pd.concat(parts, ignore_index=True).head(n)
@@ -238,7 +205,7 @@ def cohort(
     latest = (exposure < at_event).sum(0) - 1, np.arange(n)
     time = 3 * (cumulative[latest] + (at_event - exposure[latest]) / risk[latest]) ** (1 / 1.5)
 
-    left, right = _bracket(time, seen)
+    left, right = bracket(time, seen)
     known = (rng.uniform(size=n) < exact) & (right < np.inf)
     left, right = (np.where(known, time, end) for end in (left, right))
     subject, visit = np.nonzero((seen[:-1] < np.minimum(right, seen[-1])).T)
@@ -248,146 +215,6 @@ def cohort(
         "x1": x1[visit, subject],
         "x2": x2[visit, subject],
     }
-    df = _frame((left[subject], right[subject]), episodes, time[subject], keep_time)
+    df = frame_of((left[subject], right[subject]), episodes, time[subject], keep_time)
     df.insert(0, "id", subject)
     return df
-
-
-def odell(
-    n: int,
-    *,
-    sigma: float = 2.0,
-    occurred: tuple[float, float] = (0.1, 0.3),
-    censored: float = 0.5,
-    seed: int | None = None,
-    keep_time: bool = False,
-) -> pd.DataFrame:
-    """Odell et al. (1992): a Weibull AFT model in ``age``, uniform on (-15, 15), followed to t = 1.
-
-    ``occurred`` is the chance of an event by then at the two extreme ages; a share ``censored`` of
-    the events is known only as (0, 1]. The true coefficient is in ``attrs["coef"]``.
-    """
-    rng = np.random.default_rng(seed)
-    young, old = (-sigma * math.log(-math.log1p(-p)) for p in occurred)
-    age = rng.uniform(-15, 15, n)
-    slope = (old - young) / 30
-    time = np.exp((old + young) / 2 + slope * age) * rng.standard_exponential(n) ** sigma
-    known = (time <= 1) & (rng.uniform(size=n) >= censored)
-    ends = [np.where(known, time, end) for end in _bracket(time, np.ones((1, n)))]
-    df = _frame(ends, {"age": age}, time, keep_time)
-    df.attrs["coef"] = slope
-    return df
-
-
-def gu(
-    n_per_stratum: int = 100,
-    *,
-    spacing: float = 1.0,
-    seed: int | None = None,
-    keep_time: bool = False,
-) -> pd.DataFrame:
-    """Gu et al. (2014): three Weibull strata under PH, with the coefficients 0.5 and 1.
-
-    Each of 20 tests is missed with probability 0.7. The paper does not give their ``spacing``.
-    """
-    rng = np.random.default_rng(seed)
-    stratum = np.arange(3).repeat(n_per_stratum)
-    shape = np.array([1.5, 2.0, 1.0])[stratum]
-    rate = np.array([0.01, 0.015, 0.02])[stratum]
-    x1, x2 = rng.standard_normal((2, len(stratum)))
-    time = (rng.standard_exponential(len(stratum)) / (rate * np.exp(0.5 * x1 + x2))) ** (1 / shape)
-    missed = rng.uniform(size=(20, len(stratum))) < 0.7
-    seen = np.where(missed, np.nan, spacing * np.arange(1, 21)[:, None])
-    return _frame(_bracket(time, seen), {"x1": x1, "x2": x2, "stratum": stratum}, time, keep_time)
-
-
-def heller(
-    n: int = 100,
-    *,
-    shape: float = 1.1,
-    scan: float = 12.0,
-    n_scans: int = 10,
-    seed: int | None = None,
-    keep_time: bool = False,
-) -> pd.DataFrame:
-    """Heller (2011): T = exp(4 + x) times a Weibull variable, so the Cox coefficient is -``shape``.
-
-    Scans are due every ``scan`` months, give or take 2, until a uniform loss to follow-up.
-    """
-    rng = np.random.default_rng(seed)
-    x = rng.standard_normal(n)
-    time = np.exp(4 + x) * rng.weibull(shape, n)
-    scans = scan * np.arange(1, n_scans + 1)[:, None] + rng.uniform(-2, 2, (n_scans, n))
-    seen = np.where(scans <= rng.uniform(0, scan * n_scans, n), scans, np.nan)
-    return _frame(_bracket(time, seen), {"x": x}, time, keep_time)
-
-
-def _weibull_time(
-    rng: np.random.Generator, scale: float, shape: float, eta: np.ndarray, since: Any = 0.0
-) -> np.ndarray:
-    """Under the hazard ratios exp(eta), given no event by ``since``."""
-    spent = (since / scale) ** shape
-    return scale * (spent + rng.standard_exponential(len(eta)) / np.exp(eta)) ** (1 / shape)
-
-
-def _spaced_visits(rng: np.random.Generator, n: int, n_visits: int, gap: float) -> np.ndarray:
-    """[n_visits, n], with gaps between half of ``gap`` and one and a half times it."""
-    return rng.uniform(0.5 * gap, 1.5 * gap, (n, n_visits)).T.cumsum(0)
-
-
-def competing_risks(
-    n: int,
-    *,
-    coef: tuple[float, float] = (0.5, -0.3),
-    n_visits: int = 4,
-    gap: float = 0.9,
-    unknown: float = 0.0,
-    seed: int | None = None,
-    keep_time: bool = False,
-) -> pd.DataFrame:
-    """The causes "a" and "b", seen at visits about ``gap`` apart, with a standard normal ``x``.
-
-    Their Weibull hazards have the scales 3 and 4 and the shapes 1.5 and 0.8 at x = 0. The column
-    ``cause`` is missing where no event was seen, and for a share ``unknown`` of the events.
-    """
-    check_count("n", n, 1)
-    rng = np.random.default_rng(seed)
-    x = rng.standard_normal(n)
-    a = _weibull_time(rng, 3, 1.5, coef[0] * x)
-    b = _weibull_time(rng, 4, 0.8, coef[1] * x)
-    time = np.minimum(a, b)
-    left, right = _bracket(time, _spaced_visits(rng, n, n_visits, gap))
-    is_known = (right < np.inf) & (rng.uniform(size=n) >= unknown)
-    cause = pd.Series(np.where(a < b, "a", "b")).where(is_known)
-    return _frame([left, right], {"cause": cause, "x": x}, time, keep_time)
-
-
-def illness_death(
-    n: int,
-    *,
-    coef: tuple[float, float, float] = (0.0, 0.5, 0.8),
-    n_visits: int = 5,
-    gap: float = 1.5,
-    seed: int | None = None,
-    keep_time: bool = False,
-) -> pd.DataFrame:
-    """Illness is seen at visits about ``gap`` apart, and death exactly, until a close between 6
-    and 9. The columns ``exit`` and ``died`` say how follow-up ended, and ``x`` is standard normal.
-
-    Illness, death and death after illness have Markov Weibull hazards, with the scales 5, 9 and 2.5
-    and the shapes 1.5, 1.3 and 1.2 at x = 0. ``time`` is the onset, infinite for the never ill.
-    """
-    check_count("n", n, 1)
-    rng = np.random.default_rng(seed)
-    x = rng.standard_normal(n)
-    onset = _weibull_time(rng, 5, 1.5, coef[0] * x)
-    healthy_death = _weibull_time(rng, 9, 1.3, coef[1] * x)
-    ill_death = _weibull_time(rng, 2.5, 1.2, coef[2] * x, since=onset)
-    falls_ill = onset < healthy_death
-    death = np.where(falls_ill, ill_death, healthy_death)
-    close = rng.uniform(6, 9, n)
-    end = np.minimum(death, close)
-    due = _spaced_visits(rng, n, n_visits, gap)
-    time = np.where(falls_ill, onset, np.inf)
-    ends = _bracket(time, np.where(due < end, due, np.nan))
-    return _frame(ends, {"exit": end, "died": (death < close).astype(int), "x": x}, time, keep_time)
