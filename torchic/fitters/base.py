@@ -77,10 +77,12 @@ class Fitter(Isolated):
 
     @property
     def log_likelihood_(self) -> float:
+        """The total over the rows, with their weights."""
         return self.record_.log_likelihood
 
     @property
     def convergence_(self) -> Convergence:
+        """How the fit ended: ``converged``, ``iterations``, ``optimality`` and ``message``."""
         return self.record_.convergence
 
     @property

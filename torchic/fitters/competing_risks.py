@@ -64,6 +64,7 @@ class CompetingRisksFitter(TransitionRegression):
 
     @property
     def causes_(self) -> list[Any]:
+        """The labels of the causes, in the order of their parameters."""
         return list(self.model_.causes)
 
     def predict_cumulative_incidence(

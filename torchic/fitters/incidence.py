@@ -58,6 +58,7 @@ class CumulativeIncidenceFitter(Fitter):
 
     @property
     def causes_(self) -> list[Any]:
+        """The labels of the causes, in the order of the frames' columns."""
         return list(self.model_.causes)
 
     @property

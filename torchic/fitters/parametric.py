@@ -96,7 +96,7 @@ class ParametricFitter(SmoothRegression):
         truncation_col: Any = None,
         origin_cols: Any = None,
     ) -> Self:
-        """As for any regression, and:
+        """As ``SemiParametricFitter.fit_interval_censoring``, with four more options.
 
         ``ancillary`` is a formula whose predictor adds to log_shape or log_sigma, or to a spline's
         slope in log time. ``cure`` is one for the log odds of never having the event; "1" is a

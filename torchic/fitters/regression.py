@@ -22,14 +22,7 @@ from torchic.plots import regression as plots
 
 
 class Regression(Fitter, RegressionCompat):
-    """In a prediction, ``df`` needs the fit's covariate, offset and stratum columns. For a step
-    baseline, ``within`` puts each mass at its interval's "upper" or "lower" end, or spreads it
-    ("linear").
-
-    After a fit to episodes, a ``df`` of episodes gives a curve for each id, along its covariates.
-    ``conditional_after`` is a time that the subjects are known to have survived, or one for each;
-    times then count from it.
-    """
+    """A fitter with covariates. ``predict_survival_function`` describes what predictions take."""
 
     # Fitting
 
@@ -143,10 +136,12 @@ class Regression(Fitter, RegressionCompat):
 
     @property
     def variance_matrix_(self) -> pd.DataFrame:
+        """The covariance of ``params_``, from the source that ``print_summary`` names."""
         return estimates.variance_matrix(self.record_)
 
     @property
     def standard_errors_(self) -> pd.Series:
+        """The roots of the diagonal of ``variance_matrix_``."""
         return estimates.standard_errors(self.record_)
 
     @property
@@ -156,6 +151,7 @@ class Regression(Fitter, RegressionCompat):
 
     @property
     def summary(self) -> pd.DataFrame:
+        """A row for each of ``params_``, with its error, limits and test, in lifelines' columns."""
         return estimates.summary(self.record_)
 
     @property
@@ -190,7 +186,13 @@ class Regression(Fitter, RegressionCompat):
     def predict_survival_function(
         self, df: Any, times: Any = None, *, within: str = "upper", conditional_after: Any = None
     ) -> pd.DataFrame:
-        """Times by subjects."""
+        """Times by subjects. ``df`` needs the fit's covariate, offset and stratum columns.
+
+        For a step baseline, ``within`` puts each mass at its interval's "upper" or "lower" end, or
+        spreads it ("linear"). After a fit to episodes, a ``df`` of episodes gives a curve for each
+        id, along its covariates. ``conditional_after`` is a time that the subjects are known to
+        have survived, or one for each; times then count from it.
+        """
         return np.exp(
             -predictions.cumulative_hazard(self.record_, df, times, within, conditional_after)
         )
@@ -198,7 +200,7 @@ class Regression(Fitter, RegressionCompat):
     def predict_cumulative_hazard(
         self, df: Any, times: Any = None, *, within: str = "upper", conditional_after: Any = None
     ) -> pd.DataFrame:
-        """Times by subjects."""
+        """-log of ``predict_survival_function``, with the same arguments."""
         return predictions.cumulative_hazard(self.record_, df, times, within, conditional_after)
 
     def predict_survival_interval(
@@ -228,6 +230,7 @@ class Regression(Fitter, RegressionCompat):
     def predict_median(
         self, df: Any, *, within: str = "upper", conditional_after: Any = None
     ) -> pd.Series:
+        """The time at which survival falls to a half."""
         return self.predict_percentile(df, 0.5, within=within, conditional_after=conditional_after)
 
     def predict_linear(self, df: Any) -> pd.Series:

@@ -13,6 +13,7 @@ class RegressionWithCriteria(Regression):
 
     @property
     def AIC_(self) -> float:
+        """Akaike's criterion; lower is better. Fixed parameters do not count."""
         return estimates.aic(self.record_)
 
     @property

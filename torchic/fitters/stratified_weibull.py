@@ -15,7 +15,11 @@ from torchic.models.base import Solved
 
 class StratifiedWeibullFitter(ParametricFitter):
     """A shape and a rate for each stratum, with coefficients shared on the hazard scale ("ph", as
-    in R's straweib) or on the time scale ("aft", as in survreg)."""
+    in R's straweib) or on the time scale ("aft", as in survreg).
+
+    It refuses episodes, ``ancillary``, ``cure``, ``truncation_col`` and ``origin_cols``, and has no
+    knots or frailties: those need ``ParametricFitter``.
+    """
 
     def __init__(self, link: str = "ph", alpha: float = 0.05) -> None:
         check_choice("link", link, ("ph", "aft"))

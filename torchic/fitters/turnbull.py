@@ -103,6 +103,7 @@ class TurnbullFitter(Fitter, UnivariateCompat):
 
     @property
     def label(self) -> Any:
+        """The curve's name, in frames and legends."""
         if self._record is not None and self._record.label is not None:
             return self._record.label
         return "NPMLE_estimate" if self._given_label is None else self._given_label
@@ -120,6 +121,7 @@ class TurnbullFitter(Fitter, UnivariateCompat):
 
     @property
     def cumulative_density_(self) -> pd.DataFrame:
+        """One less ``survival_function_``."""
         return 1 - self.survival_function_
 
     @property
@@ -139,10 +141,12 @@ class TurnbullFitter(Fitter, UnivariateCompat):
 
     @property
     def confidence_interval_survival_function_(self) -> pd.DataFrame:
+        """The same as ``confidence_interval_``."""
         return self.confidence_interval_
 
     @property
     def confidence_interval_cumulative_density_(self) -> pd.DataFrame:
+        """The limits of ``cumulative_density_``."""
         limits = self.confidence_interval_
         return pd.DataFrame(1 - limits.to_numpy()[:, ::-1], limits.index, limits.columns)
 
@@ -153,6 +157,7 @@ class TurnbullFitter(Fitter, UnivariateCompat):
 
     @property
     def median_survival_time_(self) -> float:
+        """The first time at which survival is at most a half."""
         return self.percentile(0.5)
 
     @property
@@ -182,11 +187,13 @@ class TurnbullFitter(Fitter, UnivariateCompat):
     def survival_function_at_times(
         self, times: Any, label: Any = None, *, within: str = "upper"
     ) -> pd.Series:
+        """``within`` puts each mass at its "upper" or "lower" end, or spreads it ("linear")."""
         grid = as_times(times)
         values = npmle.survival(self.record_, grid, within)
         return pd.Series(values, grid, name=self.label if label is None else label)
 
     def cumulative_density_at_times(self, times: Any, label: Any = None) -> pd.Series:
+        """One less ``survival_function_at_times``."""
         return 1 - self.survival_function_at_times(times, label)
 
     def plot_survival_function(self, ax: Axes | None = None, **options: Any) -> Axes:

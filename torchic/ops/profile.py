@@ -211,6 +211,7 @@ class ProfileLoss(nn.Module):
         entry: Any = None,
         episodes: Episodes | None = None,
     ) -> Tensor:
+        """A scalar. The arguments are those of ``profile_log_likelihood``."""
         total = profile_log_likelihood(
             score,
             left,
