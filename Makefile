@@ -9,7 +9,7 @@ export TORCHIC_REQUIRE_EXTENSION := 1
 CXX_SOURCES := $(shell find torchic/csrc -name '*.cpp' -o -name '*.h')
 CXX_TESTS := tests/portability/driver.cpp
 
-.PHONY: build demo test lint format bench sanitize portability dist gpu clean
+.PHONY: build demo test lint format docs bench sanitize portability dist gpu clean
 
 .venv/.torch:
 	$(PYTHON) -m venv .venv
@@ -25,9 +25,10 @@ CXX_TESTS := tests/portability/driver.cpp
 	$(BIN)/python setup.py --quiet build_ext --inplace
 	touch $@
 
-.venv/.dev: .venv/.installed
+# The requirements of one of pyproject.toml's extras.
+.venv/.dev .venv/.docs: .venv/.%: .venv/.installed
 	$(BIN)/python -m pip install --quiet $$($(BIN)/python -c "import tomllib; \
-	print(*tomllib.load(open('pyproject.toml', 'rb'))['project']['optional-dependencies']['dev'])")
+	print(*tomllib.load(open('pyproject.toml', 'rb'))['project']['optional-dependencies']['$*'])")
 	touch $@
 
 build: .venv/.installed .venv/.built
@@ -49,6 +50,11 @@ format: .venv/.dev
 	$(BIN)/ruff format .
 	$(BIN)/ruff check --fix .
 	$(BIN)/clang-format -i $(CXX_SOURCES) $(CXX_TESTS)
+
+# The manual as a site, in site/. Any warning, such as of a broken link, is an error.
+docs: build .venv/.docs
+	$(BIN)/python -m mkdocs build --strict
+	@echo "Open site/index.html"
 
 bench: build
 	$(BIN)/python benchmarks/speed.py $(ARGS)
@@ -82,4 +88,4 @@ dist: .venv/.torch
 	$(BIN)/python -m build --no-isolation
 
 clean:
-	rm -rf .venv build dist *.egg-info torchic/*.so
+	rm -rf .venv build dist site *.egg-info torchic/*.so

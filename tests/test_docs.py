@@ -13,7 +13,7 @@ import pytest
 import torchic
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 MODULES = [module.name for module in pkgutil.walk_packages(torchic.__path__, "torchic.")]
 
 
@@ -25,6 +25,8 @@ def in_a_scratch_folder(tmp_path, monkeypatch):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_page(page):
     text, namespace = page.read_text(), {}
+    fences = re.findall(r"^ *```+(.*)", text, re.MULTILINE)
+    assert set(fences[::2]) <= {"python", "sh", "text", "toml"}, "code that might not be run"
     for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
         exec(compile(block, str(page), "exec"), namespace)
     for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", text):
@@ -33,6 +35,12 @@ def test_page(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+def test_the_readme_and_the_site_list_every_page():
+    readme, site = (ROOT / "README.md").read_text(), (ROOT / "mkdocs.yml").read_text()
+    for page in PAGES[1:]:
+        assert f"(docs/{page.name})" in readme and f" {page.name}\n" in site
 
 
 def test_docstrings():
