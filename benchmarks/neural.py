@@ -1,102 +1,102 @@
-"""One network, trained on our losses and on torchsurv's with midpoints as times.
+"""Networks on our losses, against torchsurv's on midpoints and XGBoost's AFT loss on intervals.
 
-The error is the mean absolute distance from the true survival curves, on held-out subjects.
+Each method is tuned on validation subjects, and scored on test subjects: by its distance from the
+true survival curves, and by its calibration.
 
-python benchmarks/neural.py [seeds]  # needs torchsurv
+python benchmarks/neural.py [seeds]  # needs torchsurv and xgboost (or xgboost-cpu)
 """
 
 import math
-import warnings
+import statistics
 from collections.abc import Callable
+from itertools import product
+from typing import NamedTuple
 
-import numpy as np
 import torch
 from harness import in_parallel, print_table, samples
-from torch import Tensor, nn
-from torchsurv.loss import cox, weibull
+from neural_methods import METHODS
+from neural_samples import FOLLOW_UP, Bimodal, Curves, Proportional, Subjects, Truth, draw
 
-import torchic
-from torchic.distributions import Weibull
+from torchic.metrics import calibration
 
-SEEDS, SPACINGS, TIMES = samples(5), (0.25, 1.0, 2.0), torch.linspace(0.05, 4, 80)
-Loss = Callable[[Tensor, Tensor, Tensor], Tensor]
-
-
-def truth(z: Tensor) -> Weibull:
-    risk = 1.5 * torch.sin(2 * z[:, :1]) + z[:, 1:2] * z[:, 2:3] + 0.5 * z[:, 3:4]
-    return Weibull(2 * (-risk / 2).exp(), 2.0)
+TRUTHS = (Proportional(), Bimodal())
+SPACINGS = (0.5, 2.0)
+TRAINING, VALIDATION, TEST = 2048, 512, 4000
+TIMES = torch.linspace(0.05, FOLLOW_UP, 80)
+BINS = 10
 
 
-def midpoints(left: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
-    """Event flags and times."""
-    return right < math.inf, ((left + right) / 2).where(right < math.inf, left)
+class Setting(NamedTuple):
+    truth: Truth
+    spacing: float
+    seed: int
 
 
-def train(loss: Loss, outputs: int, z: Tensor, left: Tensor, right: Tensor, seed: int) -> nn.Module:
-    torch.manual_seed(seed)
-    net = nn.Sequential(
-        nn.Linear(5, 32), nn.SiLU(), nn.Linear(32, 32), nn.SiLU(), nn.Linear(32, outputs)
-    )
-    optimiser = torch.optim.AdamW(net.parameters(), lr=1e-2)
-    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, 30)
-    for _ in range(30):
-        for batch in torch.randperm(len(z)).split(256):
-            optimiser.zero_grad()
-            loss(net(z[batch]), left[batch], right[batch]).backward()
-            nn.utils.clip_grad_norm_(net.parameters(), 1.0)
-            optimiser.step()
-        schedule.step()
-    return net.requires_grad_(False)
+class Score(NamedTuple):
+    method: str
+    design: str
+    error: float
+    miscalibration: float
 
 
-def breslow(scores: Tensor, event: Tensor, time: Tensor, new_scores: Tensor) -> Tensor:
-    at_risk = (time[None] >= time[:, None]).float() @ scores.exp()
-    hazard = (time[None] <= TIMES[:, None]).float() @ (event / at_risk[:, 0])
-    return (-new_scores.exp() * hazard).exp()
+def curve_error(curves: Curves, truth: Truth, test: Subjects) -> float:
+    """The mean absolute distance from the true survival, over subjects and times."""
+    times = TIMES.expand(len(test.z), -1)
+    distance = curves(test.z, times) - truth.survival(test.z, times)
+    return distance.abs().mean().item()
 
 
-def errors(setting: tuple[float, int]) -> dict[str, float]:
-    spacing, seed = setting
-    warnings.simplefilter("ignore")
+def miscalibration(curves: Curves, test: Subjects) -> float:
+    """The share of the subjects that would have to change bins for all bins to be equal."""
+    at_left, at_right = test.survival_at_ends(curves)
+    shares = calibration(test.left, test.right, at_left, at_right, BINS)
+    return float((shares - 1 / BINS).abs().sum() / 2)
+
+
+def scores(setting: Setting) -> list[Score]:
+    truth, spacing, seed = setting
     torch.manual_seed(1000 + seed)
-    z, new_z = torch.randn(4096, 5), torch.randn(2000, 5)
-    time = truth(z).sample()
-    visits = (spacing * (0.5 + torch.rand(len(z), round(4 / spacing)))).cumsum(1)
-    left, right = (
-        visits.where(visits < time, 0.0).amax(1),
-        visits.where(visits >= time, math.inf).amin(1),
-    )
-    data, curves = (z, left, right, seed), {}
+    training = draw(truth, spacing, TRAINING)
+    validation = draw(truth, spacing, VALIDATION)
+    test = draw(truth, spacing, TEST)
 
-    net = train(torchic.ProfileLoss(), 1, *data)
-    model = torchic.models.SemiParametric().fit(left, right, offset=net(z))
-    curves["Profile loss"] = model.log_survival(TIMES, offset=net(new_z), within="linear").exp()
-    net = train(lambda out, *ends: cox.neg_partial_log_likelihood(out, *midpoints(*ends)), 1, *data)
-    curves["torchsurv Cox"] = breslow(net(z), *midpoints(left, right), net(new_z))
-    # Both Weibull networks emit the log scale and the log shape.
-    for name, loss in {
-        "Weibull interval loss": lambda out, *ends: (
-            -Weibull.from_unconstrained(out).interval_log_prob(*ends).mean()
-        ),
-        "torchsurv Weibull": lambda out, *ends: weibull.neg_log_likelihood_weibull(
-            out, *midpoints(*ends)
-        ),
-    }.items():
-        curves[name] = (
-            Weibull.from_unconstrained(train(loss, 2, *data)(new_z)[:, None])
-            .log_survival(TIMES)
-            .exp()
-        )
-    expected = truth(new_z).log_survival(TIMES).exp()
-    return {name: (curve - expected).abs().mean().item() for name, curve in curves.items()}
+    def score(name: str, curves: Curves) -> Score:
+        design = f"{truth.name}, {spacing}"
+        return Score(name, design, curve_error(curves, truth, test), miscalibration(curves, test))
+
+    found = []
+    for method in METHODS:
+        torch.manual_seed(seed)
+        found.append(score(method.name, method.tuned(training, validation)))
+    return [*found, score("True curves", truth.survival)]
+
+
+def mean_and_error(values: list[float]) -> str:
+    """In percentage points."""
+    error = statistics.stdev(values) / math.sqrt(len(values))
+    return f"{100 * statistics.mean(values):.2f} ± {100 * error:.2f}"
+
+
+def print_measure(title: str, found: list[Score], measure: Callable[[Score], float]) -> None:
+    designs = dict.fromkeys(score.design for score in found)
+    rows = []
+    for method in dict.fromkeys(score.method for score in found):
+        own = [score for score in found if score.method == method]
+        row = {title: method}
+        for design in designs:
+            values = [measure(score) for score in own if score.design == design]
+            row[design] = mean_and_error(values)
+        rows.append(row)
+    print_table(rows)
+
+
+def report(by_setting: list[list[Score]]) -> None:
+    found = [score for one in by_setting for score in one]
+    fitted = [score for score in found if score.method != "True curves"]
+    print_measure("Error", fitted, lambda score: score.error)
+    print_measure("Miscalibration", found, lambda score: score.miscalibration)
 
 
 if __name__ == "__main__":
-    found = in_parallel(errors, [(spacing, seed) for spacing in SPACINGS for seed in range(SEEDS)])
-    rows = []
-    for k, spacing in enumerate(SPACINGS):
-        rows.append({"Visit spacing": spacing})
-        for name in found[0]:
-            values = np.array([one[name] for one in found[k * SEEDS : (k + 1) * SEEDS]])
-            rows[-1][name] = f"{values.mean():.4f} ± {values.std(ddof=1) / SEEDS**0.5:.4f}"
-    print_table(rows)
+    settings = [Setting(*one) for one in product(TRUTHS, SPACINGS, range(samples(5)))]
+    report(in_parallel(scores, settings))
