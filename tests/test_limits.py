@@ -95,7 +95,10 @@ REFUSALS = [
     ("knots", lambda: Spline(range(1, 10**5), zeros(10**5 - 1))),
     ("knots", lambda: PiecewiseExponential(range(1, 10**12), [1.0])),
     ("rows of one cluster", lambda: with_frailty(limits.CLUSTER_ROWS + 1)),
-    ("cells of one cluster", lambda: with_frailty(5000, dist="spline", knots=range(1, 51))),
+    (
+        "cells of one cluster",
+        lambda: with_frailty(5000, dist="piecewise_exponential", knots=range(1, 51)),
+    ),
     ("causes are", lambda: with_causes(np.linspace(0, 1, 10**5))),
     ("causes are", lambda: with_causes(np.arange(limits.CAUSES + 1))),
     ("causes are", lambda: incidence(np.linspace(0, 1, 10**5))),
@@ -127,7 +130,7 @@ def test_a_refusal_takes_little_memory(what, call, little_memory):
 
 
 def test_the_most_knots_can_be_given_back_as_times():
-    placed = models.Parametric(dist="spline", knots=limits.KNOTS).form.family.knots
+    placed = models.Parametric(dist="spline", knots=limits.INNER_SPLINE_KNOTS).form.family.knots
     assert models.Parametric(dist="spline", knots=placed).form.family.knots == placed
 
 

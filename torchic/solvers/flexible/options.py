@@ -28,11 +28,13 @@ def plain_knots(members: type[Lifetime], knots: Any) -> int | list[float] | None
         return None
     if members not in KNOTTED:
         raise ValueError("knots is only for dist='spline' and dist='piecewise_exponential'.")
+    most = limits.INNER_SPLINE_KNOTS if members is Spline else limits.KNOTS
     if isinstance(knots, Integral):
         check_count("knots", knots, 0)
-        limits.check("knots", int(knots), limits.KNOTS, FEWER)
+        limits.check("knots", int(knots), most, FEWER)
         return int(knots)
-    return list(checked_knots(knots, KNOTTED[members].outer_knots))
+    outer = KNOTTED[members].outer_knots
+    return list(checked_knots(knots, outer, most=most + outer))
 
 
 def plain_fixed(fixed: Any) -> dict[str, float]:
