@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -33,7 +34,7 @@ def destination(convert: Callable[[Tensor], Tensor], tensor: Tensor) -> torch.de
 def cast(tensor: Tensor, dtype: torch.dtype, device: torch.device) -> Tensor:
     """Moves before it widens, and narrows before it moves; so does its gradient."""
     if tensor.device == device:
-        return tensor.to(dtype)
+        return tensor if tensor.dtype == dtype else tensor.to(dtype)
     if dtype == torch.float64:
         return tensor.to(device).to(dtype)
     return tensor.to(dtype).to(device)
@@ -41,3 +42,14 @@ def cast(tensor: Tensor, dtype: torch.dtype, device: torch.device) -> Tensor:
 
 def cast_like(tensor: Tensor, other: Tensor) -> Tensor:
     return cast(tensor, other.dtype, other.device)
+
+
+def on_host(tensor: Tensor) -> np.ndarray:
+    """For work on a few numbers, where an operation of NumPy's costs a fraction of torch's."""
+    return tensor.numpy(force=True)
+
+
+def from_host(array: np.ndarray, like: Tensor) -> Tensor:
+    """Back on the device of ``like``."""
+    tensor = torch.from_numpy(array)
+    return tensor if like.is_cpu else tensor.to(like.device)

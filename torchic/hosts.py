@@ -6,7 +6,6 @@ import functools
 import inspect
 import os
 from collections.abc import Callable
-from contextlib import ExitStack
 from typing import Any, ParamSpec, TypeVar
 
 import torch
@@ -31,19 +30,35 @@ def isolated(function: Callable[Arguments, Result]) -> Callable[Arguments, Resul
 
     @functools.wraps(function)
     def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        with ExitStack() as settings:
-            if torch.is_inference_mode_enabled():
-                settings.enter_context(torch.inference_mode(False))
-            if torch.is_grad_enabled():
-                settings.enter_context(torch.no_grad())
-            if torch.empty(0, dtype=torch.uint8).device != CPU:
-                settings.enter_context(CPU)
-            try:
-                return function(*args, **kwargs)
-            except RuntimeError as error:
-                if "DefaultCPUAllocator" in str(error):
-                    raise MemoryError(str(error)) from error
-                raise
+        if not torch.empty(0, dtype=torch.uint8).is_cpu:
+            with CPU:
+                return without_gradients(*args, **kwargs)
+        return without_gradients(*args, **kwargs)
+
+    def without_gradients(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        had_gradients = torch.is_grad_enabled()
+        torch.set_grad_enabled(False)
+        try:
+            return function(*args, **kwargs)
+        except RuntimeError as error:
+            if "DefaultCPUAllocator" in str(error):
+                raise MemoryError(str(error)) from error
+            raise
+        finally:
+            torch.set_grad_enabled(had_gradients)
+
+    return outside_inference_mode(call)
+
+
+def outside_inference_mode(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """For what makes a module's tensors, which must be fit to be trained and written to later."""
+
+    @functools.wraps(function)
+    def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        if not torch.is_inference_mode_enabled():
+            return function(*args, **kwargs)
+        with torch.inference_mode(False):
+            return function(*args, **kwargs)
 
     return call
 
@@ -74,7 +89,7 @@ def make_writable(module: nn.Module, device: torch.device) -> None:
                 setattr(owner, name, _writable_copy(tensor, device))
 
 
-@torch.inference_mode(False)
+@outside_inference_mode
 def _writable_copy(tensor: Tensor, device: torch.device) -> Tensor:
     copy = torch.zeros_like(tensor, device=device) if tensor.is_meta else tensor.detach().clone()
     return nn.Parameter(copy, tensor.requires_grad) if isinstance(tensor, nn.Parameter) else copy

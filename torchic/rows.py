@@ -188,7 +188,7 @@ class Rows:
     @property
     def origin(self) -> float:
         """The time before which no event lies: 0, unless some times are negative."""
-        return 0.0 if self.left.min() >= 0 and not self.on_real_line else -math.inf
+        return 0.0 if float(self.left.min()) >= 0 and not self.on_real_line else -math.inf
 
     @property
     def x_at_last_bound(self) -> Tensor:
@@ -253,8 +253,8 @@ class Rows:
         if len(self) == 0:
             raise DataError("There are no rows to fit.")
         limits.check_design(*self.subjects.by_episode.x.shape)
-        rows = self.map(lambda part: part.detach().double() if part.is_floating_point() else part)
-        if rows.left.min() == -math.inf and rows.right.min() > 0 and not rows.on_real_line:
+        rows = self.map(_detached_double)
+        if float(rows.left.min()) == -math.inf and rows.right.min() > 0 and not rows.on_real_line:
             left = rows.left.where(rows.left > -math.inf, 0.0)
             if left.min() >= 0:
                 return replace(rows, left=left)
@@ -263,7 +263,7 @@ class Rows:
     def on_positive_times(self) -> "Rows":
         """Left-censoring at 0, and no lower end before the row's entry."""
         if has_values(self.left, self.right, self.entry, self.weights) and len(self):
-            if self.entry is None and self.left.min() >= 0 and self.right.min() > 0:
+            if self.entry is None and self.left.min().item() >= 0 and self.right.min().item() > 0:
                 return self
             self._refuse_negative_times()
             if self.entry is not None:
@@ -328,6 +328,11 @@ class Rows:
         problem = f"{names.entry!r} is not before {names.right!r}"
         mend = "A subject must enter before its event."
         names.refuse((self.frequencies > 0) & late, problem, mend)
+
+
+def _detached_double(part: Tensor) -> Tensor:
+    is_ready = part.dtype == torch.float64 and not part.requires_grad
+    return part if is_ready or not part.is_floating_point() else part.detach().double()
 
 
 def _maybe(change: Callable[[Tensor], Tensor], part: Tensor | None) -> Tensor | None:

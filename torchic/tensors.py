@@ -1,6 +1,5 @@
 """What users give as numbers, as tensors of the right shape, type and device."""
 
-from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -12,15 +11,36 @@ from torch._subclasses.fake_tensor import is_fake
 from torchic.devices import CPU, device_for
 from torchic.errors import DataError
 
+_NARROW_FLOATS = (torch.float32, torch.float16, torch.bfloat16)
+
 
 def has_values(*tensors: Tensor | None) -> bool:
     """False while tracing, or mapping over any of them, when a check cannot look at the numbers."""
     if torch.compiler.is_compiling():
         return False
     for tensor in tensors:
-        if tensor is not None and (tensor.is_meta or is_fake(tensor) or _is_mapped(tensor)):
+        if tensor is None or _is_plain(tensor):
+            continue
+        if tensor.is_meta or is_fake(tensor) or _is_mapped(tensor):
             return False
     return True
+
+
+def are_plain(*tensors: Tensor) -> bool:
+    """Whether they are ordinary tensors on the CPU, which no tracer or transform follows."""
+    if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
+        return False
+    return all(map(_is_plain, tensors))
+
+
+def is_nowhere(mask: Tensor) -> bool:
+    """Whether a rare branch can be left out: its ``mask`` is all false, and is free to look at."""
+    return are_plain(mask) and not mask.any()
+
+
+def _is_plain(tensor: Tensor) -> bool:
+    is_ordinary = type(tensor) is Tensor and tensor.is_cpu
+    return is_ordinary and not _functorch.is_functorch_wrapped_tensor(tensor)
 
 
 def _is_mapped(tensor: Tensor) -> bool:
@@ -49,18 +69,28 @@ def as_tensor(value: Any, name: object) -> Tensor:
 def working_type(*values: Any) -> tuple[torch.dtype, torch.device]:
     """The widest float type among the tensors, at least float32, and the device they are on,
     unless it lacks that type."""
-    tensors = [value for value in values if isinstance(value, Tensor)]
-    floats = [tensor.dtype for tensor in tensors if tensor.is_floating_point()]
-    dtype = reduce(torch.promote_types, floats, torch.float32) if floats else torch.float64
-    devices = [tensor.device for tensor in tensors if tensor.device.type != "cpu"]
-    return dtype, device_for(dtype, devices[0]) if devices else CPU
+    dtypes = set()
+    device = CPU
+    for value in values:
+        if isinstance(value, Tensor):
+            dtypes.add(value.dtype)
+            if value.device.type != "cpu" and device == CPU:
+                device = value.device
+    is_narrow = torch.float64 not in dtypes and any(dtype.is_floating_point for dtype in dtypes)
+    dtype = torch.float32 if is_narrow else torch.float64
+    return dtype, device if device == CPU else device_for(dtype, device)
 
 
 def exact_type(*values: Any) -> torch.dtype:
     """The float type that rounds none of the values: float64 unless all are narrower tensors."""
-    given = [value for value in values if value is not None]
-    floats = all(isinstance(value, Tensor) and value.is_floating_point() for value in given)
-    return working_type(*given)[0] if floats else torch.float64
+    dtype = torch.float64
+    for value in values:
+        if value is None:
+            continue
+        if not isinstance(value, Tensor) or value.dtype not in _NARROW_FLOATS:
+            return torch.float64
+        dtype = torch.float32
+    return dtype
 
 
 def as_vector(value: Any, name: object, n: int | None = None) -> Tensor:

@@ -8,7 +8,15 @@ from scipy import stats
 from support import mixed
 
 from torchic import ParametricFitter
-from torchic.distributions import Gamma
+from torchic.distributions import (
+    Exponential,
+    Gamma,
+    GeneralizedGamma,
+    LogLogistic,
+    LogNormal,
+    Weibull,
+)
+from torchic.distributions.linked import linked
 from torchic.distributions.tabulation import tabulated
 
 
@@ -51,7 +59,7 @@ def test_many_quantiles_of_one_curve_are_scipys():
     [
         ("weibull", "po", {"strata": "site"}),
         ("weibull", "aft", {"ancillary": "x1"}),
-        ("loglogistic", "ph", {}),
+        ("lognormal", "ph", {}),
         ("spline", "ph", {"ancillary": "site"}),
         ("normal", "aft", {}),
     ],
@@ -62,3 +70,32 @@ def test_a_subjects_mean_does_not_depend_on_its_company(dist, link, options):
     fit.fit_interval_censoring(df, "left", "right", formula="x1 + x2", **options)
     together = fit.predict_expectation(df)
     assert together[::15].to_numpy() == approx(fit.predict_expectation(df[::15]), rel=1e-9)
+
+
+@pytest.mark.parametrize("link", ["ph", "po", "aft"])
+@pytest.mark.parametrize(
+    "baseline",
+    [
+        Exponential(2.0),
+        Weibull(2.0, 0.7),
+        LogLogistic(2.0, 9.0),
+        LogNormal(0.3, 0.8),
+        Gamma(2.5, 3.0),
+        *(GeneralizedGamma(0.3, 0.5, q) for q in (-0.6, 0.0, 1e-7, 0.2, 3.0)),
+    ],
+    ids=str,
+)
+def test_means_are_the_areas_under_their_curves(baseline, link):
+    eta = torch.tensor([-0.7, 0.0, 1e-5, 2.0, 15.0], dtype=torch.float64)
+    subjects = linked(baseline, link, eta)
+    step = 0.01  # the trapezoid rule converges geometrically on the whole line
+    log_t = torch.arange(-60, 60, step, dtype=torch.float64)[:, None]
+    areas = (subjects.log_survival(log_t.exp()) + log_t).exp().sum(0) * step
+    assert subjects.mean.numpy() == approx(areas.numpy(), rel=1e-9)
+
+
+def test_heavy_tails_have_no_mean():
+    shift = torch.tensor([0.49, 0.51], dtype=torch.float64).log()
+    assert linked(LogLogistic(1.0, 2.0), "ph", shift).mean.isinf().tolist() == [True, False]
+    assert LogLogistic(1.0, [1.0, 1.01]).mean.isinf().tolist() == [True, False]
+    assert GeneralizedGamma(0.0, 0.5, [-2.0, -1.99]).mean.isinf().tolist() == [True, False]

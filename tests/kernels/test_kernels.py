@@ -46,6 +46,7 @@ def valid_calls(n=12):
             torch.zeros(2, 8).double(),
             True,
         ],
+        "gamma_terms": [offset, x[:, 1].contiguous()],
         "pair_sums": [table, ones, 2, True, False, 0, n],
         "dominance_sums": [rank, ones[0], rank, rank],
     }

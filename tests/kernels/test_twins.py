@@ -5,6 +5,7 @@ import pytest
 import torch
 from support import mixed, tensors, tied
 
+from torchic.distributions.log_gamma_family import at_points, by_tensors
 from torchic.inputs import Inputs
 from torchic.kernels import native, pairs
 from torchic.kernels.dominance import dominance_sums, tensor_dominance_sums
@@ -113,3 +114,22 @@ def test_the_adjustment_of_the_efficient_scores(link):
     # The kernel takes both a last, tiny step before the maximum.
     assert torch.allclose(found.adjustment, expected.adjustment, atol=1e-6)
     assert torch.allclose(found.information, expected.information, rtol=1e-6)
+
+
+@pytest.mark.parametrize("order", [1, 2])
+def test_gamma_terms(order):
+    w = torch.tensor([-300, -20, -3, -0.4, 0, 0.1, 2, 9, 90, 150, 900]).double()[:, None]
+    q = torch.tensor([-2.5, -0.7, -1e-9, 0, 0.05, 0.3, 1, 4]).double()
+    results = []
+    for evaluate in (at_points, by_tensors):
+        points = [part.clone().requires_grad_() for part in torch.broadcast_tensors(w, q)]
+        density, ratio, is_upper = evaluate(points[0] + 0.1 * points[1], points[1])
+        found = [density, ratio, is_upper.double()]
+        for value in (density, ratio):
+            for _ in range(order):
+                slopes = torch.autograd.grad(value.sum(), points, None, True, order > 1)
+                value = slopes[0] + slopes[1]
+            found += slopes
+        results.append(torch.stack(found))
+    # The derivatives of a quadrature lose a few digits to its value.
+    torch.testing.assert_close(*results, rtol=1e-9, atol=1e-10)

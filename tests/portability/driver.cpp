@@ -133,7 +133,7 @@ void run_steps(const std::string& name, const Sample& sample, Link link) {
   Vector information(p * p);
   Vector adjustment(p * ranges.n_intervals());
   const StepEstimate estimate{baseline.data(), coef.data(), information.data(), adjustment.data()};
-  print_outcome(name, fit_steps(ranges, sample.covariates(p), link, false, estimate));
+  print_outcome(name, fit_steps(ranges, sample.covariates(p), link, false, 0, estimate));
   print(name + ".intervals", intervals.upper);
   print(name + ".baseline", baseline);
   if (p == 0) return;
@@ -177,7 +177,7 @@ void run_episodes(const std::string& name, const Sample& sample, Link link) {
   Vector coef(kCovariates);
   Vector information(kCovariates * kCovariates);
   const EpisodeEstimate estimate{levels.data(), infinite.data(), coef.data(), information.data()};
-  print_outcome(name, fit_episodes(timeline, episodes, weights, link, false, estimate));
+  print_outcome(name, fit_episodes(timeline, episodes, weights, link, false, 0, estimate));
   print(name + ".levels", levels);
   print(name + ".infinite", infinite);
   print(name + ".coef", coef);

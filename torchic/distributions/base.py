@@ -163,10 +163,12 @@ class Lifetime:
 
     @property
     def mean(self) -> Tensor:
-        """By quadrature; infinite where the tail is too heavy."""
+        """By quadrature unless it has a closed form; infinite where the tail is too heavy."""
         dtype, device = working_type(*self.given_tensors)
         wide_device = device_for(torch.float64, device)
         own = self.to(torch.float64, wide_device)
+        if (exact := own.exact_mean()) is not None:
+            return cast(exact, dtype, device)
         if self.on_real_line:
             mean = mean_of_quantiles(own.log_time_of, len(self.batch_shape), wide_device)
             return cast(mean, dtype, device)
@@ -197,6 +199,10 @@ class Lifetime:
     def log_jacobian(self, log_t: Tensor) -> Tensor | float:
         """log(dt / d log_t)."""
         return 0.0 if self.on_real_line else log_t
+
+    def exact_mean(self) -> Tensor | None:
+        """The mean, where it has a closed form."""
+        return None
 
     def mean_under(self, link: Link, shift: Tensor) -> Tensor | None:
         """The mean after ``shift`` is added to the link's level, where it has a closed form."""

@@ -11,7 +11,7 @@ from torchic.devices import cast
 from torchic.distributions.base import Lifetime
 from torchic.distributions.weibull import Weibull
 from torchic.kernels.links import log1mexp, log_sigmoid
-from torchic.tensors import as_tensor, has_values, working_type
+from torchic.tensors import as_tensor, has_values, is_nowhere, working_type
 
 
 class Cured(Lifetime):
@@ -74,6 +74,11 @@ class Cured(Lifetime):
         dtype, device = working_type(*self.given_tensors)
         has_none = cast(self.log_share, dtype, device) == -math.inf
         return cast(self.base.mean, dtype, device).where(has_none, math.inf)
+
+    def exact_mean(self) -> Tensor | None:
+        if not is_nowhere(self.log_share == -math.inf):
+            return None
+        return self.log_share.new_full(self.batch_shape, math.inf)
 
     def log_tails(self, t: Any) -> tuple[Tensor, Tensor]:
         """At infinity, their limits."""

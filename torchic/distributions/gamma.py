@@ -5,7 +5,7 @@ from typing import ClassVar
 from torch import Tensor
 from torch.distributions import constraints
 
-from torchic.distributions.log_gamma import LogGammaFamily
+from torchic.distributions.log_gamma_family import LogGammaFamily
 
 
 class Gamma(LogGammaFamily):
@@ -23,3 +23,6 @@ class Gamma(LogGammaFamily):
 
     def _skew(self) -> Tensor:
         return self.shape.rsqrt()
+
+    def exact_mean(self) -> Tensor:
+        return self.shape * self.scale

@@ -5,7 +5,7 @@ from typing import ClassVar
 from torch import Tensor
 from torch.distributions import constraints
 
-from torchic.distributions.log_gamma import LogGammaFamily
+from torchic.distributions.log_gamma_family import LogGammaFamily
 
 
 class GeneralizedGamma(LogGammaFamily):

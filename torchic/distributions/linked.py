@@ -48,9 +48,14 @@ class Accelerated(_Regression):
 
     @property
     def mean(self) -> Tensor:
-        if self.on_real_line:
-            return self.baseline.mean + self.eta
-        return self.baseline.mean * self.eta.exp()
+        return self._stretched(self.baseline.mean)
+
+    def exact_mean(self) -> Tensor | None:
+        exact = self.baseline.exact_mean()
+        return None if exact is None else self._stretched(exact)
+
+    def _stretched(self, time: Tensor) -> Tensor:
+        return time + self.eta if self.on_real_line else time * self.eta.exp()
 
 
 class Proportional(_Regression):
@@ -75,10 +80,8 @@ class Proportional(_Regression):
         log_hazard, log_survival = self._hazard_and_survival(log_t)
         return (log_hazard + log_survival).where(log_survival > -math.inf, -math.inf)
 
-    @property
-    def mean(self) -> Tensor:
-        exact = self.baseline.mean_under(self.link, self.shift)
-        return super().mean if exact is None else exact
+    def exact_mean(self) -> Tensor | None:
+        return self.baseline.mean_under(self.link, self.shift)
 
     def _hazard_and_survival(self, log_t: Tensor) -> tuple[Tensor, Tensor]:
         level = self.baseline.level_at(self.link, log_t)

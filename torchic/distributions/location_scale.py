@@ -3,12 +3,13 @@
 On the real line, that is T itself.
 """
 
+import math
 from typing import ClassVar
 
 from torch import Tensor
 
 from torchic.distributions.base import Lifetime
-from torchic.kernels.links import Link
+from torchic.kernels.links import HAZARDS, Link
 
 
 class LogLocationScale(Lifetime):
@@ -27,6 +28,19 @@ class LogLocationScale(Lifetime):
 
     def _standard_density(self, w: Tensor) -> Tensor:
         raise NotImplementedError
+
+    def _log_moment(self, s: Tensor) -> Tensor | None:
+        """log E exp(s W), where it has a closed form."""
+        return None
+
+    def _mean_at(self, mu: Tensor, sigma: Tensor) -> Tensor | None:
+        if self.on_real_line:  # where W is symmetric
+            return mu + 0 * sigma
+        log_moment = self._log_moment(sigma)
+        return None if log_moment is None else (mu + log_moment).exp()
+
+    def exact_mean(self) -> Tensor | None:
+        return self._mean_at(*self._location_scale())
 
     def _standardise(self, log_t: Tensor) -> Tensor:
         mu, sigma = self._location_scale()
@@ -57,6 +71,20 @@ class LinkFamily(LogLocationScale):
 
     def _standard_density(self, w: Tensor) -> Tensor:
         return self.own_link.log_hazard(w) + self.own_link.log_survival(w)
+
+    def _log_moment(self, s: Tensor) -> Tensor:
+        """That of Gamma(1 + s), times Gamma(1 - s) for a logistic W."""
+        if self.own_link.code == HAZARDS.code:
+            return (1 + s).lgamma()
+        is_finite = s < 1
+        s = s.where(is_finite, 0.0)
+        return ((1 + s).lgamma() + (1 - s).lgamma()).where(is_finite, math.inf)
+
+    def mean_under(self, link: Link, shift: Tensor) -> Tensor | None:
+        if link.code != self.own_link.code:
+            return None
+        mu, sigma = self._location_scale()
+        return self._mean_at(mu - sigma * shift, sigma)
 
     def level_at(self, link: Link, log_t: Tensor) -> Tensor:
         if link.code == self.own_link.code:

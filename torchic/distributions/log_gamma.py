@@ -11,8 +11,7 @@ import torch
 from torch import Tensor
 
 from torchic.distributions.gauss_legendre import gauss_legendre
-from torchic.distributions.location_scale import LogLocationScale
-from torchic.kernels.links import HAZARDS, Link, log1mexp, log_largest
+from torchic.kernels.links import log1mexp, log_largest
 
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 _STIRLING = (1 / 156, -691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12)
@@ -20,7 +19,6 @@ TAYLOR = [1 / math.factorial(n) for n in range(14, 1, -1)]  # of exp_remainder, 
 NEAR_ZERO = 0.3  # within this, that series is exact
 SERIES_TERMS = 39
 _DEPTH = 38.0  # the integrand is followed down to exp(-38)
-_CHUNK = 1 << 14
 
 
 def both_tails(log_tail: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
@@ -97,7 +95,7 @@ def _integral(rate: Tensor, growth: Tensor, bend: Tensor) -> Tensor:
     return (exponent.exp() * weights).sum(0)
 
 
-def _log_ratio(w: Tensor, q: Tensor) -> tuple[Tensor, Tensor]:
+def log_ratio(w: Tensor, q: Tensor) -> tuple[Tensor, Tensor]:
     """For flat inputs: the log of one tail over the density, and whether it is the upper tail."""
     # Past this the squares below would overflow, and the ratio is its limit, |q| exp(-q w).
     cap = 0.3 * log_largest(w.dtype)
@@ -112,43 +110,3 @@ def _log_ratio(w: Tensor, q: Tensor) -> tuple[Tensor, Tensor]:
     integral = _integral(rate.where(~small, 1.0), growth.where(~small, 0.0), bend)
     ratio = torch.where(small, _series(z.where(small, 0.0), q), integral)
     return ratio.log() - beyond, torch.where(small, q < 0, w >= 0)
-
-
-class LogGammaFamily(LogLocationScale):
-    def _skew(self) -> Tensor:
-        """Prentice's q."""
-        raise NotImplementedError
-
-    def _standard_density(self, w: Tensor) -> Tensor:
-        return log_density(w, self._skew())
-
-    def _ratio(self, w: Tensor) -> tuple[Tensor, Tensor]:
-        w, q = torch.broadcast_tensors(w, self._skew())
-        if torch.compiler.is_compiling():  # counting pieces would fix a dynamic size
-            ratio, upper = _log_ratio(w.reshape(-1), q.reshape(-1))
-            return ratio.view(w.shape), upper.view(w.shape)
-        pieces = zip(w.reshape(-1).split(_CHUNK), q.reshape(-1).split(_CHUNK), strict=True)
-        ratios, uppers = zip(*(_log_ratio(*piece) for piece in pieces), strict=True)
-        return torch.cat(ratios).view(w.shape), torch.cat(uppers).view(w.shape)
-
-    def _standard_tails(self, w: Tensor) -> tuple[Tensor, Tensor]:
-        ratio, upper = self._ratio(w)
-        return both_tails(self._standard_density(w) + ratio, upper)
-
-    def level_at(self, link: Link, log_t: Tensor) -> Tensor:
-        """Far in the upper tail, log(-log S) is q w - 2 log q, which outlasts log S's overflow."""
-        if link.code != HAZARDS.code:
-            return super().level_at(link, log_t)
-        q = self._skew()
-        z = q * self._standardise(log_t)
-        is_far = (q > 0) & (z > 0.3 * log_largest(z.dtype))
-        near = super().level_at(link, torch.where(is_far, self._centre(), log_t))
-        return torch.where(is_far, z - 2 * q.where(is_far, 1.0).log(), near)
-
-    def log_hazard_at(self, log_t: Tensor) -> Tensor:
-        """In the upper tail the ratio is the hazard itself, which a subtraction would lose."""
-        w = self._standardise(log_t)
-        ratio, upper = self._ratio(w)
-        density = self._standard_density(w)
-        early = density - log1mexp((density + ratio).where(~upper, -1.0))
-        return torch.where(upper, -ratio, early) - self._location_scale()[1].log() - log_t

@@ -1,12 +1,14 @@
 """The log-logistic distribution."""
 
+import math
 from typing import ClassVar
 
+import torch
 from torch import Tensor
 from torch.distributions import constraints
 
 from torchic.distributions.location_scale import LinkFamily
-from torchic.kernels.links import ODDS
+from torchic.kernels.links import ODDS, Link
 
 
 class LogLogistic(LinkFamily):
@@ -22,3 +24,17 @@ class LogLogistic(LinkFamily):
 
     def _location_scale(self) -> tuple[Tensor, Tensor]:
         return self.scale.log(), self.shape.reciprocal()
+
+    def mean_under(self, link: Link, shift: Tensor) -> Tensor | None:
+        """With the hazard times r it is Burr's: scale Gamma(1 + s) Gamma(r - s) / Gamma(r), for
+        s = 1 / shape."""
+        if link.code == ODDS.code:
+            return super().mean_under(link, shift)
+        s = self.shape.reciprocal()
+        is_finite = shift > s.log()
+        is_large = shift > (1e4 * s.clamp(min=1)).log()  # where a difference of lgammas is noise
+        r = torch.where(is_finite & ~is_large, shift, s.log1p()).exp()
+        inverse = (-shift.where(is_large, 0.0)).exp()
+        series = s * (s + 1) * inverse * (1 / 2 + (2 * s + 1) * inverse / 12) - s * shift
+        log_ratio = torch.where(is_large, series, (r - s).lgamma() - r.lgamma())
+        return (self.scale * ((1 + s).lgamma() + log_ratio).exp()).where(is_finite, math.inf)

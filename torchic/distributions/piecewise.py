@@ -70,8 +70,7 @@ class PiecewiseExponential(Lifetime):
     def __repr__(self) -> str:
         return f"PiecewiseExponential(knots={list(self.knots)}, rates={self.rates})"
 
-    @property
-    def mean(self) -> Tensor:
+    def exact_mean(self) -> Tensor:
         return self._areas().sum(-1)
 
     def mean_under(self, link: Link, shift: Tensor) -> Tensor:

@@ -20,10 +20,6 @@ class Normal(LogNormal):
 
     on_real_line = True
 
-    @property
-    def mean(self) -> Tensor:
-        return self.icdf(0.5)
-
     def log_time_of(self, log_cdf: Tensor, log_survival: Tensor) -> Tensor:
         zero = torch.zeros_like(log_cdf)
         standard = LogNormal(zero, zero + 1, validate_args=False)
@@ -39,10 +35,6 @@ class Logistic(LinkFamily):
 
     on_real_line = True
     own_link = ODDS
-
-    @property
-    def mean(self) -> Tensor:
-        return self.icdf(0.5)
 
     def _location_scale(self) -> tuple[Tensor, Tensor]:
         return self.mu, self.sigma

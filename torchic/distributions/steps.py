@@ -77,9 +77,8 @@ class Steps:
 
     def levels_below(self) -> Tensor:
         """[m]: the level just below every interval."""
-        m = len(self.levels)
-        index = torch.arange(m, device=self.bounds.device)
-        return self.level_below(index, owners(self.bounds, m))
+        previous = pad(self.levels, (1, 0)).index_fill(0, self.bounds, -math.inf)
+        return previous.narrow(0, 0, self.levels.shape[0])
 
 
 def owners(bounds: Tensor, m: int) -> Tensor:

@@ -7,6 +7,7 @@ A fitter is a thin face. It holds one record, and its methods are those function
 import inspect
 import os
 from concurrent.futures import Executor
+from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -68,7 +69,9 @@ class Fitter(Isolated):
             raise NotFittedError(
                 f"This {type(self).__name__} is not fitted; call fit_interval_censoring first."
             )
-        return fitting.with_alpha(self._record, self.alpha)
+        if self._record.alpha != self.alpha:
+            self._record = replace(self._record, alpha=self.alpha)
+        return self._record
 
     @property
     def model_(self) -> Any:

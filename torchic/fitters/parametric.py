@@ -6,12 +6,15 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from torchic.distributions.registry import find_family
 from torchic.fitters.smooth import SmoothRegression
 from torchic.frames import frailty, predictions
 from torchic.frames.report import Report
 from torchic.frames.schema import Schema
 from torchic.models import Parametric
+from torchic.models.parametric import checked_form
 from torchic.solvers.flexible.families import Knotted
+from torchic.solvers.flexible.options import plain_knots
 
 
 class ParametricFitter(SmoothRegression):
@@ -59,20 +62,15 @@ class ParametricFitter(SmoothRegression):
     def _checked_options(self) -> dict[str, Any]:
         """The keyword arguments as plain data, where they are set. Only a fit knows of a cure."""
         n_cure = 0 if isinstance(self.fixed, Mapping) and "logit_cure" in self.fixed else None
-        model = Parametric(
-            0,
-            self.dist,
-            self.link,
-            knots=self.knots,
-            fixed=self.fixed,
-            n_cure=n_cure,
-            frailty=self.frailty,
+        form = checked_form(
+            0, self.dist, self.link, 1, self.knots, self.fixed, 0, n_cure, self.frailty
         )
-        return {
-            name: value
-            for name, value in model.options().items()
-            if name in ("knots", "fixed", "frailty")
+        plain = {
+            "knots": plain_knots(find_family(self.dist), self.knots),
+            "fixed": dict(form.fixed) or None,
+            "frailty": self.frailty,
         }
+        return {name: value for name, value in plain.items() if value is not None}
 
     def fit_interval_censoring(
         self,

@@ -9,6 +9,7 @@ from torchic.frames import estimates
 from torchic.frames.conditional_limits import conditional_limits
 from torchic.frames.schema import Schema
 from torchic.models import SemiParametric
+from torchic.models.semiparametric import check_step_options
 
 
 class SemiParametricFitter(Regression):
@@ -28,7 +29,7 @@ class SemiParametricFitter(Regression):
         super().__init__(alpha)
         self.link = link
         self.closed = closed
-        SemiParametric(link=link, closed=closed)  # refuses a wrong option now
+        check_step_options(link, closed)
 
     def options(self) -> dict[str, Any]:
         return {"link": self.link, "closed": self.closed, "alpha": self.alpha}

@@ -15,6 +15,7 @@ from torchic.frames.curves import as_times
 from torchic.frames.record import Memo
 from torchic.frames.roles import Censoring
 from torchic.models import NPMLE
+from torchic.models.semiparametric import check_step_options
 from torchic.plots import npmle as plots
 from torchic.rows import Rows
 
@@ -33,7 +34,8 @@ class TurnbullFitter(Fitter, UnivariateCompat):
 
     def __init__(self, closed: str = "right", alpha: float = 0.05, label: Any = None) -> None:
         super().__init__(alpha)
-        self.closed = NPMLE(closed).closed
+        check_step_options(closed=closed)
+        self.closed = closed
         self._given_label = label
 
     def options(self) -> dict[str, Any]:

@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from torchic.frames.curve_limits import step_curve_limits, step_replicates
+from torchic.frames.curve_limits import survival_limits
 from torchic.frames.curves import survived_times
 from torchic.frames.predictions import log_survival, request
 from torchic.frames.record import Fit
@@ -18,7 +18,7 @@ def conditional_limits(
     asked = request(fit, df, times)
     since = survived_times(conditional_after, 1)
     at = since + asked.times.clamp(min=0)
-    lower, upper = step_curve_limits(fit, asked.subjects, at, step_replicates(fit), float(since))
+    lower, upper = survival_limits(fit, asked.subjects, at, float(since))
     each = since.expand(len(asked.subjects))
     is_unknown = log_survival(fit.model, asked.subjects, asked.times, "upper", each).isnan()
     lower = lower.masked_fill(is_unknown, math.nan)

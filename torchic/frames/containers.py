@@ -27,6 +27,11 @@ def as_frame(data: Any) -> pd.DataFrame:
 
 def as_series(values: Any, name: object) -> pd.Series:
     """From a column, a table of one column, an array, a tensor, a list or a single value."""
+    series = values if isinstance(values, pd.Series) else _new_series(values, name)
+    return _from_dictionary(series) if _is_dictionary(series.dtype) else series
+
+
+def _new_series(values: Any, name: object) -> pd.Series:
     if _library(values) in ("polars", "pyarrow") and hasattr(values, "columns"):
         values = as_frame(values)
     if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
@@ -45,8 +50,7 @@ def as_series(values: Any, name: object) -> pd.Series:
         values = [values]
     if getattr(values, "ndim", 1) != 1:
         raise DataError(f"{name!r} must be one column; got the shape {list(values.shape)}.")
-    series = values if isinstance(values, pd.Series) else pd.Series(values)
-    return _from_dictionary(series) if _is_dictionary(series.dtype) else series
+    return values if isinstance(values, pd.Series) else pd.Series(values)
 
 
 def _library(value: Any) -> str:

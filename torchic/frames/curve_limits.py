@@ -6,6 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
+from torchic.frames.kept_limits import Request
 from torchic.frames.record import Fit
 from torchic.inference import delta
 from torchic.inference.bootstrap import Bootstrap, Plan
@@ -19,14 +20,21 @@ from torchic.rows import Subjects
 DEFAULT_PLAN = Plan(n_samples=200, seed=0, method="resample")
 
 
-def survival_limits(fit: Fit, subjects: Subjects, times: Tensor) -> tuple[Tensor, Tensor]:
-    """The lower and upper limits [n, T] of S at ``times`` [T]."""
+def survival_limits(
+    fit: Fit, subjects: Subjects, times: Tensor, since: float | None = None
+) -> tuple[Tensor, Tensor]:
+    """The lower and upper limits [n, T] of S at ``times`` [T]. Those of a step curve are kept, and
+    may be of subjects who have survived ``since``."""
     if isinstance(fit.model, SmoothModel):
         return delta.survival_limits(fit.model, fit.covariance, subjects, times[None], fit.z)
-    return step_curve_limits(fit, subjects, times, step_replicates(fit))
+
+    def compute() -> tuple[Tensor, Tensor]:
+        return step_curve_limits(fit, subjects, times, _replicates(fit), since)
+
+    return fit.kept_limits.get(Request.of(fit.model, subjects, times, since), compute)
 
 
-def step_replicates(fit: Fit) -> Iterable[BatchFit] | None:
+def _replicates(fit: Fit) -> Iterable[BatchFit] | None:
     """None for a fit whose limits are the likelihood ratio's."""
     if fit.bootstrap is not None:  # its curves are not stored; its seed draws them again
         return prepared_bootstrap(fit, fit.bootstrap.plan).run()

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from torchic import limits
 from torchic.frames.coding import Coding, Sample
 
 MAIN = ""  # the name of eta, whose columns have no prefix
@@ -37,6 +38,7 @@ class Design:
         for predictor, formula in formulas.items():
             codings[predictor], block = Coding.learn(df, formula, roles, sample)
             blocks.append(block)
+            limits.check_design(len(df), sum(block.shape[1] for block in blocks))
         return cls(codings), _side_by_side(blocks)
 
     def apply(self, df: pd.DataFrame, roles: Collection[Hashable] = ()) -> np.ndarray:

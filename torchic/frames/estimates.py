@@ -27,7 +27,9 @@ def variance_matrix(fit: Fit) -> pd.DataFrame:
 
 
 def standard_errors(fit: Fit) -> pd.Series:
-    return pd.Series(fit.covariance.diagonal().sqrt().numpy(), fit.parameter_names, name="se")
+    return pd.Series(
+        fit.covariance.diagonal().sqrt().numpy(), fit.parameter_names, name="se", copy=False
+    )
 
 
 def confidence_intervals(fit: Fit) -> pd.DataFrame:

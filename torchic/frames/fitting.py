@@ -1,7 +1,5 @@
 """From a model and its checked rows to the record of their fit."""
 
-from dataclasses import replace
-
 from torchic.errors import StatisticalWarning, warn
 from torchic.frames.record import Fit
 from torchic.frames.schema import Schema
@@ -41,11 +39,6 @@ def fitted(
 def refitted(fit: Fit, rows: Rows) -> Fit:
     """The same model, on other rows of the same design."""
     return fitted(fit.model.unfitted(), fit.schema, rows, fit.alpha, fit.robust)[0]
-
-
-def with_alpha(fit: Fit, alpha: float) -> Fit:
-    """The same fit, with limits at another level."""
-    return fit if alpha == fit.alpha else replace(fit, alpha=alpha)
 
 
 def cautions_of(fit: Fit) -> list[str]:

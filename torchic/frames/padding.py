@@ -14,6 +14,8 @@ from torchic.frames.containers import as_frame, as_series
 
 def blank_cells(values: pd.Series) -> np.ndarray:
     """[n]: whether each value is missing, or is text that stands for a missing value."""
+    if values.dtype == np.float64:
+        return np.isnan(values.to_numpy())
     missing = values.isna().to_numpy(bool)
     if values.dtype.kind in "biufmM":
         return missing
@@ -44,17 +46,20 @@ def loose_without_empty_rows(**given: Any) -> list[Any]:
     first = next(iter(given))
     leading = as_series(given[first], first)
     read = {first: leading}
-    if blank_cells(leading).any():
-        for name, values in given.items():
-            if name != first and values is not None:
-                is_table = hasattr(type(values), "columns")
-                read[name] = as_frame(values) if is_table else as_series(values, name)
+    if not blank_cells(leading).any():
+        if not isinstance(given[first], torch.Tensor):  # it may be an iterator, and now spent
+            given[first] = leading
+        return list(given.values())
+    for name, values in given.items():
+        if name != first and values is not None:
+            is_table = hasattr(type(values), "columns")
+            read[name] = as_frame(values) if is_table else as_series(values, name)
     aligned = [name for name, values in read.items() if len(values) == len(leading)]
     table = [values for name in aligned for _, values in pd.DataFrame(read[name]).items()]
     keep = _filled_rows(table, leading.index)
     for name, values in read.items():
         is_cut = name in aligned and not keep.all()
-        if not isinstance(given[name], torch.Tensor):  # it may be an iterator, and now spent
+        if not isinstance(given[name], torch.Tensor):
             given[name] = values[keep] if is_cut else values
         elif is_cut:  # a tensor keeps its precision
             given[name] = given[name][torch.from_numpy(keep)]
@@ -63,10 +68,12 @@ def loose_without_empty_rows(**given: Any) -> list[Any]:
 
 def warn_of_totals(times: np.ndarray, name: object, index: pd.Index) -> None:
     """Warn if the last time is the sum of the others."""
-    terms = times[:-1][np.isfinite(times[:-1])]
-    if np.count_nonzero(terms) < 5 or times[-1] <= 0:
+    if len(times) == 0 or times[-1] <= 0:
         return
-    if math.isclose(times[-1], terms.sum()):
+    others = times[:-1]
+    is_finite = np.isfinite(others)
+    terms = others if is_finite.all() else others[is_finite]
+    if math.isclose(times[-1], terms.sum()) and np.count_nonzero(terms) >= 5:
         warn(
             f"{name!r} in the last row, {listing(index[-1:].tolist())}, is the sum of the others. "
             "It is fitted as a subject; if it holds totals, use .iloc[:-1].",

@@ -47,8 +47,9 @@ class Table:
     def with_weight(cls, data: Any, schema: Schema) -> "Table":
         """Empty rows and rows of weight zero are no rows, so their levels are not coded either."""
         table = cls(as_frame(data), schema)
-        table.column(schema.roles.outcome[0])  # a misread file is explained before rows are counted
-        table = cls(padding.without_empty_rows(table.df), schema)
+        # This column comes first, so that a misread file is explained before rows are counted.
+        if padding.blank_cells(table.column(schema.roles.outcome[0])).any():
+            table = cls(padding.without_empty_rows(table.df), schema)
         if (weights := table.weights()) is not None:
             check_weights(weights, schema.names(table.df.index))
             if not weights.all():
@@ -112,8 +113,9 @@ class Table:
         return self if self.episodes is None else Table(self.episodes.df, self.schema)
 
     def has(self, name: Hashable) -> bool:
-        spellings = headers.spellings(name, self.df.columns, self.schema.columns)
-        return name is not None and bool(spellings)
+        if name is None:
+            return False
+        return bool(headers.spellings(name, self.df.columns, self.schema.columns))
 
     def column(self, name: Hashable) -> pd.Series:
         return columns.column(self.df, name, self.schema.columns)
@@ -175,7 +177,8 @@ class Table:
         left, right = self.bounds()
         x = self.design() if design is None else design
         skipped = [Kind.EPISODES, Kind.WINDOW] + ([] if with_groups else [Kind.GROUPS])
-        roles = {name: self.role(name) for name, role in ROLES.items() if role.kind not in skipped}
+        used = [name for name in self.schema.roles.in_use() if name in ROLES]
+        roles = {name: self.role(name) for name in used if ROLES[name].kind not in skipped}
         names = self.schema.names(self.df.index)
         if roles.get("cluster") is not None:
             names = replace(names, clusters=self.clusters.categories)
@@ -210,14 +213,13 @@ def read_to_fit(
 ) -> tuple[Schema, Inputs]:
     """Learn the frame's schema, with a formula for each linear predictor, and read it so."""
     table = Table.with_weight(data, Schema(roles))
-    for name in roles.columns:
-        table.column(name)
+    found = {name: table.column(name) for name in roles.columns}
     df = table.df
     if len(df) == 0:
         raise DataError("There are no rows to fit.")
     # Before the covariates, since a row of units or totals is best explained at the times.
     first = roles.outcome[0]
-    padding.warn_of_totals(columns.numbers(table.column(first), first), first, df.index)
+    padding.warn_of_totals(columns.numbers(found[first], first), first, df.index)
 
     strata = Strata.learn(roles.strata, [table.column(name) for name in roles.strata])
     subject = None if table.episodes is None else table.episodes.episodes.subject.numpy()

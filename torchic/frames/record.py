@@ -5,7 +5,8 @@ It is frozen: a bootstrap makes a new one, so a failure leaves the old one as it
 
 from collections.abc import Hashable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Protocol
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,7 @@ from scipy.special import ndtri
 from torch import Tensor
 
 from torchic.errors import DataError
+from torchic.frames.kept_limits import KeptLimits
 from torchic.frames.pickling import Packed, pack, unpack
 from torchic.frames.schema import Schema
 from torchic.inference.bootstrap import Plan
@@ -108,6 +110,11 @@ class Fit:
             )
         return self.kept_rows
 
+    @cached_property
+    def kept_limits(self) -> KeptLimits:
+        """A record that is made from this one starts without them, and no file holds them."""
+        return KeptLimits()
+
     @property
     def convergence(self) -> Convergence:
         assert self.model.convergence is not None
@@ -134,7 +141,7 @@ class Fit:
         covariates = self.schema.design.names
         own = self.model.baseline_names(self.schema.strata.descriptions)
         own = [f"{name} (baseline)" if name in covariates else name for name in own]
-        return pd.Index([*covariates, *own], name="covariate", dtype=object)
+        return pd.Index(np.array([*covariates, *own], dtype=object), object, name="covariate")
 
     @property
     def counts(self) -> Counts:
@@ -206,13 +213,6 @@ class Fit:
 def _thinned(ends: np.ndarray) -> np.ndarray:
     places = np.linspace(0, len(ends) - 1, min(len(ends), MOST_DEFAULT_TIMES))
     return ends[places.round().astype(int)]
-
-
-class HasRecord(Protocol):
-    """A fitter, as the layers below it see one."""
-
-    @property
-    def record_(self) -> Fit: ...
 
 
 def regression_record(fitter: Any, user: str) -> Fit:

@@ -8,6 +8,7 @@ that has the same name.
 from collections.abc import Hashable
 from dataclasses import dataclass
 from enum import Enum
+from functools import cached_property
 from typing import Annotated, Any, Literal, get_origin
 
 import pandas as pd
@@ -38,7 +39,7 @@ class Role:
     kind: Kind
     optional: bool = False
 
-    @property
+    @cached_property
     def has_several(self) -> bool:
         """Whether it is a tuple of columns."""
         return self.kind in (Kind.STRATA, Kind.WINDOW)
@@ -93,13 +94,13 @@ class Roles:
         cls, censoring: Censoring, outcome: tuple[Any, Any], keywords: dict[str, Any]
     ) -> "Roles":
         """From the arguments of a fitter's ``fit``, such as ``weights_col``."""
-        by_keyword = {role.keyword: name for name, role in ROLES.items()}
         given = {}
         for keyword, value in keywords.items():
-            if keyword not in by_keyword:
+            if keyword not in _BY_KEYWORD:
                 raise TypeError(f"The fit got an unexpected keyword argument {keyword!r}.")
-            name = by_keyword[keyword]
-            given[name] = ROLES[name].normalised(value)
+            name = _BY_KEYWORD[keyword]
+            if value is not None:
+                given[name] = ROLES[name].normalised(value)
         return cls(censoring, outcome, **given)
 
     def in_use(self) -> dict[str, tuple[Hashable, ...]]:
@@ -117,7 +118,7 @@ class Roles:
         """A duration's censoring has one meaning, whatever ``closed`` says of intervals."""
         return closed if self.censoring == "interval" else "right"
 
-    @property
+    @cached_property
     def columns(self) -> list[Hashable]:
         """The names of all the columns that are no covariates."""
         return [column for names in self.in_use().values() for column in names]
@@ -128,9 +129,8 @@ ROLES: dict[str, Role] = {
     for name, hint in Roles.__annotations__.items()
     if get_origin(hint) is Annotated
 }
+_BY_KEYWORD = {role.keyword: name for name, role in ROLES.items()}
 
 
 def _as_tuple(names: Any) -> tuple[Hashable, ...]:
-    if names is None:
-        return ()
     return tuple(dict.fromkeys(names)) if pd.api.types.is_list_like(names) else (names,)

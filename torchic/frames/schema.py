@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import pandas as pd
 
@@ -22,7 +23,7 @@ class Schema:
     strata: Strata = field(default_factory=Strata)
     causes: tuple[Label, ...] = ()  # in the order of their codes
 
-    @property
+    @cached_property
     def columns(self) -> list[Hashable]:
         """All that the fit reads."""
         return [*self.roles.columns, *self.design.variables]

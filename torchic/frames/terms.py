@@ -14,6 +14,8 @@ from torchic.errors import DataError
 
 # Names that a formula knows without a column. "id" and "type" are always meant as columns.
 _RESERVED = (set(TRANSFORMS) | set(vars(builtins))) - {"id", "type"}
+_SUM_OF_NAMES = re.compile(r" *[a-zA-Z]\w*( *\+ *[a-zA-Z]\w*)* *", re.ASCII)
+_LOOKUP = Factor.EvalMethod.LOOKUP
 _BACKTICKED = re.compile(r"`([^`]*)`")
 
 
@@ -21,6 +23,9 @@ def read_terms(formula: str, available: list[Any]) -> list[Term]:
     """Without the intercept, whose place the baseline takes."""
     if not isinstance(formula, str):
         raise ValueError(f"formula must be text, such as 'age + sex'; got {formula!r}.")
+    if _SUM_OF_NAMES.fullmatch(formula):  # parsing it would take longer than a small fit
+        names = dict.fromkeys(name.strip() for name in formula.split("+"))
+        return [Term([Factor(name, eval_method=_LOOKUP)]) for name in names]
     try:
         context = {"__formulaic_variables_available__": [str(name) for name in available]}
         parsed = Formula(formula, _context=context)
@@ -35,7 +40,7 @@ def read_terms(formula: str, available: list[Any]) -> list[Term]:
 
 
 def is_lookup(factor: Factor) -> bool:
-    return bool(factor.eval_method == Factor.EvalMethod.LOOKUP)
+    return factor.eval_method is _LOOKUP
 
 
 def mentioned(factor: Factor, labels: list[Any]) -> list[Any]:
@@ -72,6 +77,8 @@ def subtracted(formula: str) -> list[str]:
 
 def is_declared(name: Any, factors: list[Factor]) -> bool:
     """Whether the column is used as C(name, ...) and in no other way."""
+    if all(map(is_lookup, factors)):
+        return False
     pattern = rf"C\(\s*`?{re.escape(str(name))}`?\s*[,)]"
     uses = [factor for factor in factors if name in mentioned(factor, [name])]
     return bool(uses) and all(re.match(pattern, factor.expr) for factor in uses)

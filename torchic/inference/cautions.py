@@ -48,8 +48,9 @@ def coverage(*, bias: float = 0.0, spread: float = 1.0, freedom: float = math.in
 
 def of_fit(model: SurvivalModel, rows: Rows, covariance: Tensor, robust: bool) -> list[str]:
     """All that applies to ``model``, fitted to ``rows``, whose errors come from ``covariance``."""
-    errors = covariance.diagonal()[: model.n_features].sqrt()
-    found = [*model.cautions(rows), small_strata(model, rows, errors, robust)]
+    found: list[str | None] = [*model.cautions(rows)]
+    if model.n_strata > 1:
+        found.append(small_strata(model, rows, _errors(model, covariance), robust))
     if robust and _has_converged(model):
         found.append(few_clusters(model, rows))
     if isinstance(model, Parametric) and model.has_frailty and _has_converged(model):
@@ -59,8 +60,14 @@ def of_fit(model: SurvivalModel, rows: Rows, covariance: Tensor, robust: bool) -
     if rows.origins is not None and _has_converged(model):
         found.append(few_cases(rows, len(covariance)))
     if isinstance(model, PairwiseCox) and _has_converged(model):
+        errors = _errors(model, covariance)
         found.append(few_ordered_pairs(model) or pairs_disagree(model, rows, errors))
     return [message for message in found if message is not None]
+
+
+def _errors(model: SurvivalModel, covariance: Tensor) -> Tensor:
+    """[p]: those of the coefficients."""
+    return covariance.diagonal()[: model.n_features].sqrt()
 
 
 def _has_converged(model: SurvivalModel) -> bool:
@@ -92,8 +99,6 @@ def small_strata(model: SurvivalModel, rows: Rows, errors: Tensor, robust: bool)
 
     The overfit is the share of a coefficient that is bias, beyond what one baseline would bring.
     """
-    if model.n_strata == 1:
-        return None
     weights = rows.frequencies
     if isinstance(model, SmoothModel):
         overfit = _parametric_overfit(model, rows)

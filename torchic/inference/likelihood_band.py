@@ -12,13 +12,13 @@ from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
-from tqdm.auto import tqdm
 
 from torchic.inference.probes import for_each, with_entry
 from torchic.inference.tilting import Targets, TiltedFits, Tilts
 from torchic.kernels.links import LINKS
 from torchic.kernels.turnbull import CLOSED
 from torchic.models.semiparametric import StepModel
+from torchic.progress import track
 from torchic.rows import Rows, Subjects
 from torchic.solvers.episodes.problem import needs_episodes
 
@@ -81,7 +81,7 @@ def likelihood_band(
     levels = times.new_empty(2, len(subjects), len(times))
     at_once = max(1, GRID // len(times))
     starts = range(0, len(curves), at_once)
-    for start in tqdm(starts, desc="Limits", delay=2, leave=False):
+    for start in track(starts, "Limits"):
         batch = curves[start : start + at_once]
         targets = replace(_targets(batch, times), since=since)
         fits = TiltedFits(rows, model.n_strata, model.link, targets)

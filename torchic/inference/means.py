@@ -13,6 +13,8 @@ _TOLERANCE = 1e-11  # about the quadrature's own
 
 def mean_times(model: SmoothModel, subjects: Subjects) -> Tensor:
     """[n]. Among subjects who differ in eta alone, the mean is a smooth function of it."""
+    if (exact := model.curves(subjects).distribution.exact_mean()) is not None:
+        return exact[:, 0]
     with_eta = [k for k, names in enumerate(model.variables) if "eta" in names]
     if subjects.paths is not None or len(with_eta) != 1 or len(subjects) < WORTH_A_TABLE:
         return _one_by_one(model, subjects)

@@ -65,7 +65,9 @@ class _Kernels:
     """
 
     def __getattr__(self, name: str) -> Callable[..., Any]:
-        return partial(self._run, getattr(torch.ops.torchic, name))
+        call = partial(self._run, getattr(torch.ops.torchic, name).default)
+        setattr(self, name, call)  # so that it is looked up once
+        return call
 
     @staticmethod
     def _run(operator: Callable[..., Any], *arguments: Any) -> Any:

@@ -1,4 +1,4 @@
-"""The kernel of the built-in families: csrc/parametric/fit.h."""
+"""The kernels of the built-in families: csrc/parametric/fit.h and gamma_terms.h."""
 
 from typing import NamedTuple
 
@@ -57,3 +57,18 @@ def fit_parametric(
         iterate,
     )
     return NativeParametricFits(*results)
+
+
+class GammaTerms(NamedTuple):
+    """The generalized gamma's W at n points. Each of the first two is a value, then its derivatives
+    in w and in q."""
+
+    log_density: Tensor  # [3, n]
+    log_ratio: Tensor  # [3, n]: of one tail to the density
+    is_upper: Tensor  # [n]: whether that is the upper tail
+
+
+def gamma_terms(w: Tensor, q: Tensor) -> GammaTerms:
+    """For ``w`` and ``q`` [n] in float64. The twin is in ``distributions.log_gamma``."""
+    log_density, log_ratio, side = kernels.gamma_terms(dense(w), dense(q)).split([3, 3, 1])
+    return GammaTerms(log_density, log_ratio, side[0] > 0)

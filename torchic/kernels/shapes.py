@@ -5,6 +5,7 @@ from torch import Tensor
 
 OUTCOME_FIELDS = 4
 PAIR_TERMS = 7
+GAMMA_TERMS = 7
 
 
 def _matmul(left: Tensor, right: Tensor) -> Tensor:
@@ -49,6 +50,7 @@ def _fit_steps(
     start_baseline: Tensor | None,
     start_coef: Tensor | None,
     with_adjustment: bool,
+    enough: float = 0.0,
 ) -> tuple[Tensor, ...]:
     n_fits, p = centre.shape
     levels = x.new_empty(n_fits, m)
@@ -73,6 +75,7 @@ def _fit_episodes(
     link: int,
     start_levels: Tensor | None,
     start_coef: Tensor | None,
+    enough: float = 0.0,
 ) -> tuple[Tensor, ...]:
     n_fits, p = centre.shape
     levels = x.new_empty(n_fits, upper.shape[0])
@@ -114,6 +117,10 @@ def _fit_parametric(
     return point, gradient, blocks, cross, corner, x.new_empty(n_fits, OUTCOME_FIELDS)
 
 
+def _gamma_terms(w: Tensor, q: Tensor) -> Tensor:
+    return w.new_empty(GAMMA_TERMS, w.shape[0])
+
+
 def _pair_sums(
     table: Tensor,
     columns: Tensor,
@@ -140,5 +147,6 @@ def register_shapes() -> None:
     torch.library.register_fake("torchic::fit_episodes", _fit_episodes)
     torch.library.register_fake("torchic::solve_episodes", _solve_episodes)
     torch.library.register_fake("torchic::fit_parametric", _fit_parametric)
+    torch.library.register_fake("torchic::gamma_terms", _gamma_terms)
     torch.library.register_fake("torchic::pair_sums", _pair_sums)
     torch.library.register_fake("torchic::dominance_sums", _dominance_sums)

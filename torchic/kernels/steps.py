@@ -37,6 +37,7 @@ def fit_steps(
     weights: Tensor | None,
     start: StepStart | None,
     with_adjustment: bool,
+    enough: float,
 ) -> NativeStepFits:
     """B fits in C++, for ``x`` [n, p], ``centre`` [B, p], ``offset`` [n] and ``weights`` [B, n].
 
@@ -55,6 +56,7 @@ def fit_steps(
         None if start is None else dense(start.levels),
         None if start is None else dense(start.coef),
         with_adjustment,
+        enough,
     )
     return NativeStepFits(*results)
 

@@ -13,7 +13,7 @@ from torchic.devices import cast, cast_like, device_for
 from torchic.distributions.curves import Curves
 from torchic.errors import DataError, StatisticalWarning, check_count, warn
 from torchic.follow_up import arrange_alone
-from torchic.hosts import isolated, make_writable
+from torchic.hosts import isolated, make_writable, outside_inference_mode
 from torchic.inputs import Inputs, check_weights, make_rows, make_subjects
 from torchic.models.portable import PortableModule
 from torchic.paths import Episodes
@@ -50,7 +50,7 @@ class SurvivalModel(PortableModule):
     _refused: ClassVar[tuple[str, ...]] = ("entry", "episodes")  # what the model cannot honour
     x_mean: Tensor
 
-    @torch.inference_mode(False)
+    @outside_inference_mode
     def __init__(self, n_features: int, n_strata: int) -> None:
         super().__init__()
         check_count("n_features", n_features, 0)
@@ -98,8 +98,7 @@ class SurvivalModel(PortableModule):
             origins=origin,
             cluster=self._for_frailty(cluster),
         )
-        values = self.row_log_likelihood(self.checked_rows(given))
-        return cast(values, *working_type(left, right, x, offset, entry))
+        return self._forward_inputs(given)
 
     @isolated
     def fit(
@@ -329,6 +328,12 @@ class SurvivalModel(PortableModule):
         return Solved(problem, solution)
 
     # For subclasses, and for torch
+
+    def _forward_inputs(self, given: Inputs) -> Tensor:
+        """The log-likelihoods, in the type and on the device of what was given."""
+        values = self.row_log_likelihood(self.checked_rows(given))
+        numbers = (given.left, given.right, given.x, given.offset, given.entry, given.exit)
+        return cast(values, *working_type(*numbers))
 
     def _fit_inputs(self, given: Inputs) -> Self:
         rows = self.checked_rows(given, torch.float64).with_weight().for_fit()

@@ -13,7 +13,7 @@ from torchic import limits
 from torchic.devices import cast, cast_like, destination, device_for
 from torchic.distributions.curves import Curves, Tails
 from torchic.errors import DataError, NotFittedError, check_choice
-from torchic.hosts import isolated, make_writable
+from torchic.hosts import isolated, make_writable, outside_inference_mode
 from torchic.inputs import Inputs
 from torchic.kernels.turnbull import CLOSED
 from torchic.models.base import SurvivalModel
@@ -46,7 +46,7 @@ class CumulativeIncidence(SurvivalModel):
     upper: Tensor
     cause: Tensor
 
-    @torch.inference_mode(False)
+    @outside_inference_mode
     def __init__(self, causes: Any = 2, closed: str = "right") -> None:
         check_choice("closed", closed, CLOSED)
         super().__init__(n_features=0, n_strata=1)
@@ -175,7 +175,7 @@ class CumulativeIncidence(SurvivalModel):
         self.upper.copy_(parts[2])
         self.cause.copy_(parts[3])
 
-    @torch.inference_mode(False)
+    @outside_inference_mode
     def _resize(self, m: int) -> None:
         make_writable(self, self.baseline.device)
         if len(self.baseline) != m:

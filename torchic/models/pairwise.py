@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchic.errors import check_count
+from torchic.hosts import outside_inference_mode
 from torchic.kernels.native import matmul
 from torchic.models.semiparametric import StepModel
 from torchic.rows import Rows
@@ -35,7 +36,7 @@ class PairwiseCox(StepModel):
     ordered_share: Tensor
     candidate_share: Tensor
 
-    @torch.inference_mode(False)
+    @outside_inference_mode
     def __init__(self, n_features: int, finite_follow_up: bool = False) -> None:
         check_count("n_features", n_features, 1)
         super().__init__(n_features, link="ph", closed="right", n_strata=1)

@@ -12,7 +12,7 @@ from torchic.distributions import Lifetime
 from torchic.distributions.knots import checked_knots
 from torchic.distributions.registry import find_family
 from torchic.errors import DataError, check_choice, check_count
-from torchic.hosts import isolated, make_writable
+from torchic.hosts import isolated, make_writable, outside_inference_mode
 from torchic.inputs import Inputs, make_rows
 from torchic.kernels.parametric import LINK_CODES
 from torchic.models.smooth import SmoothModel
@@ -27,6 +27,37 @@ from torchic.solvers.parametric.problem import ParametricProblem
 from torchic.solvers.problem import Problem
 from torchic.solvers.results import BatchFit
 from torchic.solvers.smooth.parameters import Parameters
+
+
+def checked_form(
+    n_features: int,
+    dist: str,
+    link: str,
+    n_strata: int,
+    knots: Any,
+    fixed: Any,
+    n_ancillary: int,
+    n_cure: int | None,
+    frailty: str | None,
+) -> Form:
+    """From the arguments of ``Parametric``."""
+    check_choice("link", link, LINK_CODES)
+    check_count("n_ancillary", n_ancillary, 0)
+    check_count("n_cure", n_cure or 0, 0)
+    check_count("n_features", n_features, n_ancillary + (n_cure or 0))
+    members = find_family(dist)
+    form = Form(
+        family=options.family_of(members, options.plain_knots(members, knots)),
+        link=link,
+        n_eta=int(n_features - n_ancillary - (n_cure or 0)),
+        n_ancillary=int(n_ancillary),
+        n_cure=None if n_cure is None else int(n_cure),
+        fixed=options.plain_fixed(fixed),
+        n_strata=n_strata,
+        frailty=options.frailty_of(frailty),
+    )
+    options.check_form(form)
+    return form
 
 
 class Parametric(SmoothModel):
@@ -54,7 +85,7 @@ class Parametric(SmoothModel):
     _refused: ClassVar = ()
     knots: Tensor
 
-    @torch.inference_mode(False)
+    @outside_inference_mode
     def __init__(
         self,
         n_features: int = 0,
@@ -68,29 +99,15 @@ class Parametric(SmoothModel):
         n_cure: int | None = None,
         frailty: str | None = None,
     ) -> None:
-        check_choice("link", link, LINK_CODES)
-        check_count("n_ancillary", n_ancillary, 0)
-        check_count("n_cure", n_cure or 0, 0)
-        check_count("n_features", n_features, n_ancillary + (n_cure or 0))
-        members = find_family(dist)
-        knots = options.plain_knots(members, knots)
-        form = Form(
-            family=options.family_of(members, knots),
-            link=link,
-            n_eta=int(n_features - n_ancillary - (n_cure or 0)),
-            n_ancillary=int(n_ancillary),
-            n_cure=None if n_cure is None else int(n_cure),
-            fixed=options.plain_fixed(fixed),
-            n_strata=n_strata,
-            frailty=options.frailty_of(frailty),
+        form = checked_form(
+            n_features, dist, link, n_strata, knots, fixed, n_ancillary, n_cure, frailty
         )
-        options.check_form(form)
         super().__init__(form.layout)
         self.dist = dist
         self.link = link
-        self.family = members
+        self.family = find_family(dist)
         self.form = form
-        self.knots_asked = knots
+        self.knots_asked = options.plain_knots(self.family, knots)
         if isinstance(form.family, Knotted):
             self.register_buffer("knots", torch.tensor(form.family.knots, dtype=torch.float64))
             for j, value in enumerate(form.family.at_rest(self.layout.baseline)):
@@ -229,7 +246,7 @@ class Parametric(SmoothModel):
             self._move_knots(problem.form.family.knots)
         super()._adopt(problem, solution)
 
-    @torch.inference_mode(False)
+    @outside_inference_mode
     def _move_knots(self, knots: tuple[float, ...]) -> None:
         """With another number of them, ``baseline`` becomes a new parameter."""
         self.form = self.form.with_knots(knots)

@@ -22,6 +22,11 @@ from torchic.solvers.episodes.problem import EpisodeProblem, needs_episodes
 from torchic.solvers.steps.problem import StepProblem, TurnbullProblem
 
 
+def check_step_options(link: str = "ph", closed: str = "right") -> None:
+    check_choice("link", link, LINKS)
+    check_choice("closed", closed, CLOSED)
+
+
 class StepModel(SurvivalModel):
     """P(T <= t | x) = G(level(t) + sign * eta), with a level that rises on Turnbull intervals.
 
@@ -32,8 +37,7 @@ class StepModel(SurvivalModel):
     covariance_source: ClassVar = "profile information"
 
     def __init__(self, n_features: int, link: str, closed: str, n_strata: int) -> None:
-        check_choice("link", link, LINKS)
-        check_choice("closed", closed, CLOSED)
+        check_step_options(link, closed)
         super().__init__(n_features, n_strata)
         self.link = link
         self.closed = closed

@@ -11,6 +11,7 @@ from torchic import limits
 from torchic.devices import CPU, cast_like
 from torchic.distributions import Lifetime
 from torchic.distributions.curves import SmoothCurves
+from torchic.hosts import outside_inference_mode
 from torchic.inputs import Inputs
 from torchic.models.base import SurvivalModel
 from torchic.rows import Rows, Subjects
@@ -40,7 +41,7 @@ class SmoothModel(SurvivalModel):
     takes_truncation = True
     _refused: ClassVar[tuple[str, ...]] = ("episodes",)
 
-    @torch.inference_mode(False)
+    @outside_inference_mode
     def __init__(self, layout: Layout) -> None:
         super().__init__(layout.n_features, layout.n_strata)
         mend = "Pool them, or use a semi-parametric model."

@@ -5,14 +5,15 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from torchic.devices import cast, destination, device_for
+from torchic.devices import cast, destination, device_for, on_host
 from torchic.distributions.steps import Steps, owners
 from torchic.errors import NotFittedError
-from torchic.hosts import make_writable
+from torchic.hosts import make_writable, outside_inference_mode
 from torchic.tensors import working_type
 
 
@@ -32,7 +33,7 @@ class StepBaseline(nn.Module):
     bounds: Tensor
     infinite: Tensor | None
 
-    @torch.inference_mode(False)
+    @outside_inference_mode
     def __init__(self, n_strata: int) -> None:
         super().__init__()
         self.jumps = nn.Parameter(torch.zeros(0, dtype=torch.float64))
@@ -45,35 +46,39 @@ class StepBaseline(nn.Module):
         """Keep the intervals over which the level rises."""
         if steps.resumed is not None:
             steps = replace(steps, levels=steps.resumed)
-        below = steps.levels_below()
-        levels = steps.levels.masked_fill(steps.infinite_jumps(), math.inf)
-        kept = (levels > below).nonzero()[:, 0]
+        below = on_host(steps.levels_below())
+        levels = np.where(on_host(steps.infinite_jumps()), np.inf, on_host(steps.levels))
+        kept = np.flatnonzero(levels > below)
         levels = levels[kept]
         below = below[kept]
-        is_first = below == -math.inf
-        jumps = levels.where(is_first, (levels - below).log())
-        self._resize(len(kept), precision)
-        self.jumps.copy_(jumps.where(levels < math.inf, 0.0))
-        self.lower.copy_(steps.lower[kept])
-        self.upper.copy_(steps.upper[kept])
-        self.bounds.copy_(torch.searchsorted(kept, steps.bounds))
-        infinite = levels == math.inf
-        has_early_ones = infinite.sum() > self.bounds.diff().count_nonzero()
-        self._set_infinite(infinite if has_early_ones else None)
+        infinite = levels == np.inf
+        jumps = np.where(below == -np.inf, levels, np.log(levels - below))
+        jumps[infinite] = 0.0
+        bounds = np.searchsorted(kept, on_host(steps.bounds))
+        has_early_ones = np.count_nonzero(infinite) > np.count_nonzero(bounds[1:] > bounds[:-1])
 
-    @torch.inference_mode(False)
+        self._resize(len(kept), precision)
+        self.jumps.copy_(torch.from_numpy(jumps))
+        self.lower.copy_(torch.from_numpy(on_host(steps.lower)[kept]))
+        self.upper.copy_(torch.from_numpy(on_host(steps.upper)[kept]))
+        self.bounds.copy_(torch.from_numpy(bounds))
+        if has_early_ones or self.infinite is not None:
+            self._set_infinite(torch.from_numpy(infinite) if has_early_ones else None)
+
+    @outside_inference_mode
     def _set_infinite(self, marks: Tensor | None) -> None:
         self.infinite = None if marks is None else marks.to(self.jumps.device, copy=True)
 
-    @torch.inference_mode(False)
+    @outside_inference_mode
     def _resize(self, m: int, precision: torch.dtype) -> None:
         """``jumps`` stays the object that an optimiser may hold."""
         make_writable(self, self.jumps.device)
-        resized = self.jumps.new_zeros(m)
+        jumps = self.jumps
+        resized = jumps.new_zeros(m)
         # Only a change of dtype makes autograd forget the old shape.
-        self.jumps.data = resized.to(torch.complex64)
-        self.jumps.data = resized
-        self.jumps.grad = None
+        jumps.data = jumps.new_empty(0, dtype=torch.complex64)
+        jumps.data = resized
+        jumps.grad = None
         device = device_for(precision, resized.device)
         self.lower = torch.zeros(m, dtype=precision, device=device)
         self.upper = torch.zeros(m, dtype=precision, device=device)

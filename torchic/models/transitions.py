@@ -14,6 +14,7 @@ from torchic.distributions import Lifetime
 from torchic.distributions.first_event import FirstEvent
 from torchic.distributions.knots import checked_knots
 from torchic.errors import DataError, check_count, listing
+from torchic.hosts import outside_inference_mode
 from torchic.inputs import Inputs, check_finite
 from torchic.kernels.links import log1mexp
 from torchic.models.parametric import Parametric
@@ -52,7 +53,7 @@ class TransitionModel(SmoothModel):
     likelihood_class: ClassVar[type[TransitionLikelihood]]
     takes_truncation = False
 
-    @torch.inference_mode(False)
+    @outside_inference_mode
     def __init__(
         self,
         transitions: Sequence[str],
@@ -165,12 +166,6 @@ class TransitionModel(SmoothModel):
 
     # The likelihood, and its maximum.
 
-    def _forward_inputs(self, given: Inputs) -> Tensor:
-        """The log-likelihoods, in the type and on the device of what was given."""
-        values = self.row_log_likelihood(self.checked_rows(given))
-        numbers = (given.left, given.right, given.x, given.offset, given.entry, given.exit)
-        return cast(values, *working_type(*numbers))
-
     def row_log_likelihood(self, rows: Rows) -> Tensor:
         """In float64, since the integrals are checked to ten digits."""
         rows = rows.map(_widened)
@@ -200,7 +195,7 @@ class TransitionModel(SmoothModel):
         self._take_hazards(problem.hazards)
         super()._adopt(problem, solution)
 
-    @torch.inference_mode(False)
+    @outside_inference_mode
     def _take_hazards(self, hazards: Hazards) -> None:
         """With another number of knots, ``baseline`` becomes a new parameter."""
         self.hazards = hazards

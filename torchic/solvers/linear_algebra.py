@@ -1,6 +1,7 @@
 """Solves and inverses for batches of small symmetric matrices that may be singular."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,16 +15,34 @@ def largest(values: Tensor) -> Tensor:
     return pad(values.abs(), (1, 0)).amax(-1)
 
 
+class Spectrum(NamedTuple):
+    """Of symmetric matrices [..., k, k]."""
+
+    values: Tensor  # [..., k], rising
+    vectors: Tensor
+
+    @classmethod
+    def of(cls, matrix: Tensor) -> "Spectrum":
+        return cls(*torch.linalg.eigh(matrix.nan_to_num(0, 0, 0)))
+
+    @property
+    def least(self) -> Tensor:
+        """Each matrix's least eigenvalue, or infinity if k is 0."""
+        if self.values.shape[-1] == 0:
+            return self.values.new_full(self.values.shape[:-1], math.inf)
+        return self.values.select(-1, 0)
+
+    def inverse(self, floor: float | Tensor) -> Tensor:
+        """With no eigenvalue taken under ``floor``: vast where the matrix is singular."""
+        return (self.vectors / self.values.clamp(min=floor).unsqueeze(-2)) @ self.vectors.mT
+
+
 def least_eigenvalue(matrix: Tensor) -> Tensor:
-    """Of each matrix [..., k, k], or infinity if k is 0."""
-    values = torch.linalg.eigvalsh(matrix.nan_to_num(0, 0, 0))
-    return pad(values, (0, 1), value=math.inf).amin(-1)
+    return Spectrum.of(matrix).least
 
 
 def floored_inverse(matrix: Tensor, floor: float | Tensor) -> Tensor:
-    """The inverse with no eigenvalue taken under ``floor``: vast where the matrix is singular."""
-    values, vectors = torch.linalg.eigh(matrix.nan_to_num(0, 0, 0))
-    return (vectors / values.clamp(min=floor).unsqueeze(-2)) @ vectors.mT
+    return Spectrum.of(matrix).inverse(floor)
 
 
 def ridged_factor(matrix: Tensor, gradient: Tensor) -> Tensor:

@@ -49,6 +49,7 @@ class Problem(Generic[Found]):
     sign = 1.0  # the solvers add z @ z_coef where the model has sign * x @ coef
     show_progress = False  # at once; a solver that can take long shows it after a while anyway
     recentres = True  # whether each weighted fit has the baseline of its own mean subject
+    enough = 0.0  # a gain in log-likelihood for which a fit need not go on
     cells_per_row = 1  # in the tensor solver's largest array
 
     def __init__(self, rows: Rows, n_strata: int, standard: Standardised | None = None) -> None:
@@ -115,7 +116,7 @@ class Problem(Generic[Found]):
     @property
     def transform(self) -> Tensor:
         """coef = transform @ z_coef."""
-        return self.sign * self.standard.transform
+        return self.standard.transform if self.sign > 0 else -self.standard.transform
 
     def coefficients(self, solution: Found) -> tuple[Tensor, Tensor]:
         """``coef`` and ``x_mean``, both [B, p]."""

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self, TypeVar
 
 import torch
@@ -23,7 +24,7 @@ class Solution:
     information: Tensor  # [B, p, p]: on z_coef, per unit of weight, the baseline profiled out
     identifiability: Tensor  # [B]: the least information in any direction, over the least needed
 
-    @property
+    @cached_property
     def converged(self) -> Tensor:
         """[B]: whether Newton's method ended at a maximum that the data identify."""
         return (self.outcome.status == CONVERGED) & (self.identifiability > 1)

@@ -2,11 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchic.devices import from_host, on_host
 from torchic.errors import DataError, listing
 from torchic.kernels.native import matmul, total
 from torchic.kernels.segments import segment_sum
@@ -93,7 +96,8 @@ def _standardised(
     x = subjects.x
     if columns is None:
         columns = range(x.shape[1])
-    x = x.narrow(1, columns.start, len(columns))
+    else:
+        x = x.narrow(1, columns.start, len(columns))
     names = [labels.column(j) for j in columns]
     if not names:
         nothing = x.new_zeros(0)
@@ -148,19 +152,23 @@ def _moments(x: Tensor, weights: Tensor | None) -> _Moments:
 
 def _whitened(x: Tensor, moments: _Moments, names: Sequence[str]) -> Standardised:
     """By the symmetric root of the correlations, which keeps each z close to its own column."""
-    spread = moments.covariance.diagonal().sqrt()
-    _refuse(_chosen(names, ~spread.isfinite()), "too large to square", "Rescale it.")
+    covariance = on_host(moments.covariance)
+    spread = np.sqrt(covariance.diagonal())
+    _refuse(_chosen(names, ~np.isfinite(spread)), "too large to square", "Rescale it.")
     mend = "The baseline takes the place of an intercept, so leave it out."
-    _refuse(_chosen(names, spread <= 1e-13 * moments.mean.abs()), "constant", mend)
+    _refuse(_chosen(names, spread <= 1e-13 * abs(on_host(moments.mean))), "constant", mend)
 
-    values, vectors = torch.linalg.eigh(moments.covariance / spread / spread[:, None])
-    null_space = vectors[:, values < COLLINEAR * values[-1]]
-    _refuse(_chosen(names, null_space.norm(dim=1) > 1e-3), "collinear", "Leave one of them out.")
+    values, vectors = np.linalg.eigh(covariance / spread / spread[:, None])
+    if values[0] < COLLINEAR * values[-1]:
+        null_space = vectors[:, values < COLLINEAR * values[-1]]
+        is_involved = np.linalg.norm(null_space, axis=1) > 1e-3
+        _refuse(_chosen(names, is_involved), "collinear", "Leave one of them out.")
 
-    transform = (vectors / values.sqrt()) @ vectors.T / spread[:, None]
-    inverse = (vectors * values.sqrt()) @ vectors.T * spread
+    roots = np.sqrt(values)
+    transform = from_host((vectors / roots) @ vectors.T / spread[:, None], x)
+    inverse = from_host((vectors * roots) @ vectors.T * spread, x)
     z = matmul(moments.centred, transform)
-    return Standardised(x, z, moments.mean, spread, transform, inverse, names)
+    return Standardised(x, z, moments.mean, from_host(spread, x), transform, inverse, names)
 
 
 def _check_within_strata(
@@ -176,18 +184,25 @@ def _check_within_strata(
 
 def _with_outliers_drawn_in(x: Tensor, spread: Tensor) -> Tensor | None:
     """None unless a few rows make nearly all of some column's ``spread``."""
-    sample = x[:: len(x) // 128 | 1].sort(0).values
+    sample = sorted_sample(x)
     first_decile = sample[len(sample) // 10]
     last_decile = sample[-1 - len(sample) // 10]
     reach = 5 * (last_decile - first_decile)
-    has_outliers = (spread > reach) & (reach > 0)
+    has_outliers = (on_host(spread) > reach) & (reach > 0)
     if not has_outliers.any():
         return None
-    return x.clamp(first_decile - reach, last_decile + reach).where(has_outliers, x)
+    lowest = np.where(has_outliers, first_decile - reach, -np.inf)
+    highest = np.where(has_outliers, last_decile + reach, np.inf)
+    return x.clamp(from_host(lowest, x), from_host(highest, x))
 
 
-def _chosen(names: Sequence[str], mask: Tensor) -> list[str]:
-    return [name for name, is_chosen in zip(names, mask.tolist(), strict=True) if is_chosen]
+def sorted_sample(x: Tensor) -> np.ndarray:
+    """Some evenly spaced rows of ``x`` [n, p], with each column sorted."""
+    return np.sort(on_host(x[:: len(x) // 128 | 1]), 0)
+
+
+def _chosen(names: Sequence[str], mask: Tensor | np.ndarray) -> list[str]:
+    return list(compress(names, mask.tolist()))
 
 
 def _refuse(names: list[str], problem: str, mend: str) -> None:

@@ -31,7 +31,9 @@ class StoppingRule {
   static constexpr double kNear = 1e3;
   static constexpr int kPatience = 16;
 
-  explicit StoppingRule(double total_weight) : total_weight_(total_weight) {}
+  // A fit that is known to have a maximum may also end once its gap is under `enough`.
+  explicit StoppingRule(double total_weight, double enough = 0)
+      : total_weight_(total_weight), enough_(enough) {}
 
   double tolerance() const { return kGapPerWeight * total_weight_; }
 
@@ -42,7 +44,7 @@ class StoppingRule {
     const bool gap_closed = gap <= tolerance();
     const bool standing_still = step <= kStep;
     const bool out_of_patience = flat_iterations_ >= kPatience;
-    if (standing_still && (gap_closed || out_of_patience)) {
+    if (gap < enough_ || (standing_still && (gap_closed || out_of_patience))) {
       outcome.status = Status::kConverged;
     } else if (out_of_patience) {
       outcome.status = Status::kNoMaximum;
@@ -60,6 +62,7 @@ class StoppingRule {
 
  private:
   double total_weight_;
+  double enough_;
   int flat_iterations_ = 0;
 };
 

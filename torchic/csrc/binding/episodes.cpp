@@ -56,7 +56,7 @@ std::tuple<Tensor, Tensor, Tensor, Tensor, Tensor> fit_episodes_op(
     const Tensor& entry, const Tensor& left, const Tensor& right, const Tensor& first,
     const Tensor& start, const Tensor& upper, const Tensor& bounds, const Tensor& x,
     const Tensor& centre, const MaybeTensor& offset, const MaybeTensor& weights, int64_t link_code,
-    const MaybeTensor& start_levels, const MaybeTensor& start_coef) {
+    const MaybeTensor& start_levels, const MaybeTensor& start_coef, double enough) {
   const Timeline timeline = read_timeline(entry, left, right, first, start, upper, bounds);
   const CovariateBatch batch(x, centre, offset, std::nullopt);
   require(batch.n == timeline.n_episodes, "x", "must have a row for each episode");
@@ -82,7 +82,7 @@ std::tuple<Tensor, Tensor, Tensor, Tensor, Tensor> fit_episodes_op(
       std::copy_n(given_coef, p, estimate.coef);
     }
     const double* own = w ? w + b * n : nullptr;
-    outcomes.set(b, fit_episodes(timeline, batch[b], own, link, warm, estimate));
+    outcomes.set(b, fit_episodes(timeline, batch[b], own, link, warm, enough, estimate));
   });
   return {levels.tensor, infinite.tensor, coef.tensor, information.tensor, outcomes.tensor};
 }
@@ -115,7 +115,7 @@ STABLE_TORCH_LIBRARY_FRAGMENT(torchic, m) {
   m.def(
       "fit_episodes(Tensor entry, Tensor left, Tensor right, Tensor first, Tensor start, "
       "Tensor upper, Tensor bounds, Tensor x, Tensor centre, Tensor? offset, Tensor? weights, "
-      "int link, Tensor? start_levels, Tensor? start_coef) "
+      "int link, Tensor? start_levels, Tensor? start_coef, float enough=0.) "
       "-> (Tensor, Tensor, Tensor, Tensor, Tensor)");
   m.def(
       "solve_episodes(Tensor entry, Tensor left, Tensor right, Tensor first, Tensor start, "

@@ -1,10 +1,11 @@
-// The operator for parametric fits.
+// The operators for parametric families.
 #include <algorithm>
 #include <tuple>
 #include <vector>
 
 #include "../base/parallel.h"
 #include "../parametric/fit.h"
+#include "../parametric/gamma_terms.h"
 #include "batch.h"
 #include "tensors.h"
 
@@ -70,6 +71,13 @@ std::tuple<Tensor, Tensor, Tensor, Tensor, Tensor, Tensor> fit_parametric_op(
           cross_block.tensor, coef_block.tensor, outcomes.tensor};
 }
 
+Tensor gamma_terms_op(const Tensor& w, const Tensor& q) {
+  const int64_t n = extent(w, 0, "w");
+  const Output<double> terms({kGammaTerms, n});
+  gamma_terms(read<double>(w, {n}, "w"), read<double>(q, {n}, "q"), n, terms.data);
+  return terms.tensor;
+}
+
 }  // namespace
 
 STABLE_TORCH_LIBRARY_FRAGMENT(torchic, m) {
@@ -78,10 +86,12 @@ STABLE_TORCH_LIBRARY_FRAGMENT(torchic, m) {
       "Tensor x, Tensor centre, Tensor? offset, Tensor? weights, int family, int link, "
       "float narrow, Tensor start, bool iterate) "
       "-> (Tensor, Tensor, Tensor, Tensor, Tensor, Tensor)");
+  m.def("gamma_terms(Tensor w, Tensor q) -> Tensor");
 }
 
 STABLE_TORCH_LIBRARY_IMPL(torchic, CPU, m) {
   m.impl("fit_parametric", TORCH_BOX(&fit_parametric_op));
+  m.impl("gamma_terms", TORCH_BOX(&gamma_terms_op));
 }
 
 }  // namespace torchic

@@ -91,7 +91,7 @@ FiveTensors fit_steps_op(const Tensor& first, const Tensor& last, const Tensor& 
                          const Tensor& x, const Tensor& centre, const MaybeTensor& offset,
                          const MaybeTensor& weights, int64_t link_code,
                          const MaybeTensor& start_baseline, const MaybeTensor& start_coef,
-                         bool with_adjustment) {
+                         bool with_adjustment, double enough) {
   const CovariateBatch batch(x, centre, offset, weights);
   const int64_t p = batch.p;
   const IntervalRanges ranges = read_ranges(first, last, bounds, batch.n, m);
@@ -116,7 +116,7 @@ FiveTensors fit_steps_op(const Tensor& first, const Tensor& last, const Tensor& 
       std::copy_n(baseline_start, m, estimate.baseline);
       std::copy_n(coef_start, p, estimate.coef);
     }
-    outcomes.set(b, fit_steps(ranges, batch[b], link, warm, estimate));
+    outcomes.set(b, fit_steps(ranges, batch[b], link, warm, enough, estimate));
   });
   return {baseline.tensor, coef.tensor, information.tensor, adjustment.tensor, outcomes.tensor};
 }
@@ -147,7 +147,8 @@ STABLE_TORCH_LIBRARY_FRAGMENT(torchic, m) {
   m.def(
       "fit_steps(Tensor first, Tensor last, Tensor bounds, int n_intervals, Tensor x, "
       "Tensor centre, Tensor? offset, Tensor? weights, int link, Tensor? start_baseline, "
-      "Tensor? start_coef, bool with_adjustment) -> (Tensor, Tensor, Tensor, Tensor, Tensor)");
+      "Tensor? start_coef, bool with_adjustment, float enough=0.) "
+      "-> (Tensor, Tensor, Tensor, Tensor, Tensor)");
 }
 
 STABLE_TORCH_LIBRARY_IMPL(torchic, CPU, m) {

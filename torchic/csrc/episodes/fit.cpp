@@ -38,13 +38,13 @@ class EpisodeFit {
         likelihood_(histories_, link, timeline.n_cells()),
         estimate_(estimate) {}
 
-  Outcome run(bool warm) {
+  Outcome run(bool warm, double enough) {
     start(warm);
-    iterate();
+    iterate(enough);
     // A jump before anyone is watched is often not identified, so it must earn its place.
     if (support_.widen()) {
       evaluate();
-      iterate();
+      iterate(enough);
     }
     if (episodes_.p > 0) profile();
     for (int64_t j = 0; j < timeline_.n_cells(); ++j) {
@@ -83,9 +83,9 @@ class EpisodeFit {
     return search_.propose(model_, tolerance);
   }
 
-  void iterate() {
+  void iterate(double enough) {
     const double total_weight = histories_.total_weight;
-    StoppingRule rule(total_weight);
+    StoppingRule rule(total_weight, enough);
     const Proposal& icm = search_.icm;
     const Proposal& newton = search_.newton;
     double tolerance = 1e-3;
@@ -186,8 +186,8 @@ class EpisodeFit {
 }  // namespace
 
 Outcome fit_episodes(const Timeline& timeline, const Covariates& episodes, const double* weights,
-                     Link link, bool warm, const EpisodeEstimate& estimate) {
-  return EpisodeFit(timeline, episodes, weights, link, estimate).run(warm);
+                     Link link, bool warm, double enough, const EpisodeEstimate& estimate) {
+  return EpisodeFit(timeline, episodes, weights, link, estimate).run(warm, enough);
 }
 
 void solve_at_maximum(const Timeline& timeline, const Covariates& episodes, const double* weights,

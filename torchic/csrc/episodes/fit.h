@@ -26,9 +26,9 @@ struct EpisodeEstimate {
 };
 
 // `episodes` has a row for each episode, and `weights` (or null) one for each subject. With `warm`,
-// the estimate's levels and coef hold a start.
+// the estimate's levels and coef hold a start. `enough` is the StoppingRule's.
 Outcome fit_episodes(const Timeline& timeline, const Covariates& episodes, const double* weights,
-                     Link link, bool warm, const EpisodeEstimate& estimate);
+                     Link link, bool warm, double enough, const EpisodeEstimate& estimate);
 
 // Overwrites each row of `sides` [count, cells] with A^-1 times it, where A is the negative Hessian
 // in the levels at a maximum, on the pools between its jumps.

@@ -114,7 +114,7 @@ void evaluate_family(Family family, Link scale, double q, const double* w, int64
       const T point = load<T>(w + i);
       TailAndDensity<T> at_w{};
       if (has_shape) {
-        const LogGamma<T> variable(point, q, stirling);
+        const LogGamma<T> variable(point, splat<T>(q), splat<T>(stirling));
         at_w.log_density = variable.log_density();
         if (level) at_w.tail = variable.tail();
       } else if (family == Family::kLogNormal) {

@@ -102,21 +102,26 @@ class LogGamma {
   using J = Jet<T, 2>;
 
  public:
-  TORCHIC_INLINE LogGamma(T w, double q, const Jet<double, 1>& stirling) : shape_(q) {
+  TORCHIC_INLINE LogGamma(T w, T q, const Jet<T, 1>& stirling) : shape_(q) {
     w_ = J::variable(where(w * q > kLargestExponent, kLargestExponent / q, w), 0);
-    q_ = J::variable(splat<T>(q), 1);
+    q_ = J::variable(q, 1);
     qw_ = w_ * q_;
     remainder_ = compose(exp_remainder(qw_.value()), qw_);
-    log_density_ = -(w_ * w_ * remainder_ + compose(splat<T>(stirling), q_) + kLogRootTwoPi);
+    log_density_ = -(w_ * w_ * remainder_ + compose(stirling, q_) + kLogRootTwoPi);
   }
 
   TORCHIC_INLINE const J& log_density() const { return log_density_; }
 
-  // The density times the ratio of the tail to it. With x = k exp(q w) the value of the gamma
-  // variable, that ratio is a series for x below 2, or below both 8 and k; and else an integral.
   TORCHIC_INLINE Tail<T> tail() const {
+    const Tail<T> ratio = tail_over_density();
+    return {log_density_ + ratio.log_probability, ratio.side};
+  }
+
+  // With x = k exp(q w) the value of the gamma variable, this is a series for x below 2, or below
+  // both 8 and k; and else an integral.
+  TORCHIC_INLINE Tail<T> tail_over_density() const {
     const J x_over_k = exp(qw_);
-    const double inverse_k = shape_ * shape_;
+    const T inverse_k = shape_ * shape_;
     const T series_limit = where(qw_.value() < 0.0, 8.0, 2.0);
     const auto by_series = x_over_k.value() < series_limit * inverse_k;
 
@@ -126,10 +131,10 @@ class LogGamma {
     if (any(by_series)) {
       const J series = ratio_by_series(where(by_series, x_over_k, J{}));
       ratio = where(by_series, series, ratio);
-      const double side_of_small_x = shape_ > 0 ? -1.0 : 1.0;
+      const T side_of_small_x = where(shape_ > 0.0, -1.0, 1.0);
       side = where(by_series, side_of_small_x, side);
     }
-    return {log_density_ + log(ratio), side};
+    return {log(ratio), side};
   }
 
  private:
@@ -143,7 +148,7 @@ class LogGamma {
       term = term * (x_over_k * k_over_k_plus_n);
       sum = sum + term;
     }
-    const J abs_q = shape_ > 0 ? q_ : -q_;
+    const J abs_q = where(shape_ > 0.0, q_, -q_);
     return sum * abs_q;
   }
 
@@ -192,7 +197,7 @@ class LogGamma {
     return s;
   }
 
-  double shape_;  // q
+  T shape_;  // q
   J w_;
   J q_;
   J qw_;

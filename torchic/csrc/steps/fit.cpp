@@ -39,8 +39,8 @@ double next_damping(double damping, double length) {
 
 class StepFit {
  public:
-  StepFit(const StepRows& rows, Link link)
-      : rows_(rows), link_(link), likelihood_(rows, link), rule_(rows.total_weight) {
+  StepFit(const StepRows& rows, Link link, double enough)
+      : rows_(rows), link_(link), likelihood_(rows, link), rule_(rows.total_weight, enough) {
     model_.levels.resize(rows.n_levels());
   }
 
@@ -199,9 +199,9 @@ class StepFit {
 }  // namespace
 
 Outcome fit_steps(const IntervalRanges& ranges, const Covariates& covariates, Link link, bool warm,
-                  const StepEstimate& estimate) {
+                  double enough, const StepEstimate& estimate) {
   const StepRows rows(ranges, covariates);
-  StepFit fit(rows, link);
+  StepFit fit(rows, link, enough);
   const bool started = warm && fit.start_at(estimate.baseline, estimate.coef);
   if (!started) fit.start_afresh();
   const Outcome outcome = fit.maximise();

@@ -17,7 +17,8 @@ struct StepEstimate {
 };
 
 // With `warm`, the estimate's baseline and coef hold a start at which every row is possible.
+// `enough` is the StoppingRule's.
 Outcome fit_steps(const IntervalRanges& ranges, const Covariates& covariates, Link link, bool warm,
-                  const StepEstimate& estimate);
+                  double enough, const StepEstimate& estimate);
 
 }  // namespace torchic

@@ -41,8 +41,10 @@ class EpisodeData:
         *,
         start: EpisodeFits | None = None,
         backend: str = "auto",
+        enough: float = 0.0,
     ) -> EpisodeFits:
-        """One fit for each row of ``weights`` [B, n], from the first fit in ``start``."""
+        """One fit for each row of ``weights`` [B, n], from the first fit in ``start``. They may
+        stop once they have less than ``enough`` to gain."""
         if centre is None:
             centre = self.x.new_zeros(1 if weights is None else len(weights), self.x.shape[1])
         if not uses_kernels(backend, self.x.device):
@@ -51,6 +53,7 @@ class EpisodeData:
             *self._kernel_arguments(weights, centre),
             None if start is None else dense(start.levels[0]),
             None if start is None else dense(start.coef[0]),
+            enough,
         )
         return EpisodeFits(levels, infinite > 0, coef, information, Outcome.from_table(outcomes))
 

@@ -67,7 +67,7 @@ class EpisodeProblem(RescalingProblem[EpisodeSolution]):
     ) -> EpisodeSolution:
         weights, centre, total = self.weighting(weights)
         first = None if start is None else start.fits
-        fits = self.data.fit(weights, centre, start=first, backend=backend)
+        fits = self.data.fit(weights, centre, start=first, backend=backend, enough=self.enough)
         information = fits.information / total[:, None, None]
         identifiability = self.identifiability(least_eigenvalue(information), total)
         has_weight = self._has_weight(weights)

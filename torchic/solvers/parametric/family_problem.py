@@ -10,12 +10,12 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchic.distributions import Lifetime
-from torchic.distributions.log_gamma import LogGammaFamily
+from torchic.distributions.log_gamma_family import LogGammaFamily
 from torchic.errors import DataError, listing
 from torchic.kernels.parametric import fit_parametric
 from torchic.rows import Rows
 from torchic.solvers.gamma.objective import GammaObjective
-from torchic.solvers.linear_algebra import least_eigenvalue
+from torchic.solvers.linear_algebra import floored_inverse, least_eigenvalue
 from torchic.solvers.newton import maximise
 from torchic.solvers.outcome import CONVERGED, Outcome
 from torchic.solvers.parametric.anchors import Anchors
@@ -26,7 +26,11 @@ from torchic.solvers.parametric.family import (
     link_sign,
     to_family,
 )
-from torchic.solvers.parametric.information import StratifiedInformation
+from torchic.solvers.parametric.information import (
+    Eliminated,
+    StratifiedInformation,
+    split_parameters,
+)
 from torchic.solvers.parametric.objective import Expansion, ParametricObjective
 from torchic.solvers.parametric.starts import (
     TimeScale,
@@ -56,13 +60,9 @@ class Estimate(NamedTuple):
 @dataclass(frozen=True)
 class ParametricSolution(Solution):
     point: Tensor  # [B, S k + p]: each stratum's baseline in the solver's parameters, then z_coef
-    full_information: StratifiedInformation  # on all of those
+    baselines: Tensor  # [B, S, k]: the first part of it
+    eliminated: Eliminated  # the information on all of it
     is_unanimous: bool  # whether every start led here
-
-    @property
-    def baselines(self) -> Tensor:
-        """[B, S, k], in the solver's parameters."""
-        return self.full_information.split(self.point)[0]
 
 
 class FamilyProblem(RescalingProblem[ParametricSolution]):
@@ -104,20 +104,24 @@ class FamilyProblem(RescalingProblem[ParametricSolution]):
 
     # The likelihood, on either back end.
 
+    def split(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """[B, S k + p] into the baselines [B, S, k] and z_coef [B, p]."""
+        return split_parameters(points, self.n_strata, self.k)
+
     def units(self, point: Tensor) -> Tensor:
         """[B, S k + p]: what counts as a large change in each parameter, as in the kernel.
 
         That is sigma for what lies on the scale of log time, and 1 for the rest.
         """
-        baselines, z_coef = point.split([self.n_strata * self.k, self.standard.z.shape[1]], 1)
-        baseline_units = self.plugin_units.expand(len(point), self.n_strata, self.k)
-        coef_units = torch.ones_like(z_coef)
-        if self.kernel_code is not None and self.k > 1:
-            log_sigma = baselines.reshape(baseline_units.shape).narrow(2, 1, 1)
-            baseline_units = pad(log_sigma.exp(), (0, self.k - 1), value=1.0)
-            if self.link == "aft":
-                coef_units = coef_units * log_sigma.mean(1).exp()
-        return torch.cat([baseline_units.flatten(1), coef_units], 1)
+        baselines, z_coef = self.split(point)
+        if self.kernel_code is None or self.k == 1:
+            own = self.plugin_units.repeat(len(point), self.n_strata)
+            return pad(own, (0, z_coef.shape[1]), value=1.0)
+        log_sigma = baselines.narrow(2, 1, 1)
+        of_baselines = pad(log_sigma, (0, self.k - 1)).flatten(1)
+        if self.link != "aft":
+            return pad(of_baselines, (0, z_coef.shape[1])).exp()
+        return torch.cat([of_baselines, log_sigma.mean(1).expand_as(z_coef)], 1).exp()
 
     def objective(self, rows: Rows, weights: Tensor | None, centre: Tensor) -> ParametricObjective:
         """For ``rows`` with standardised covariates, and as many fits as ``centre`` has rows."""
@@ -176,16 +180,16 @@ class FamilyProblem(RescalingProblem[ParametricSolution]):
         if self.kernel_code is None:
             return self._plugin_start()
         baselines = built_in_starts(self.family, self.time_scale)
-        return self._without_effects(self.to_family.new_tensor(baselines))
+        return self._without_effects(baselines)
 
-    def _without_effects(self, baselines: Tensor) -> Tensor:
-        return pad(baselines.repeat(1, self.n_strata), (0, self.standard.z.shape[1]))
+    def _without_effects(self, baselines: list[list[float]]) -> Tensor:
+        no_effects = [0.0] * self.standard.z.shape[1]
+        return self.to_family.new_tensor([own * self.n_strata + no_effects for own in baselines])
 
     def _plugin_start(self) -> Tensor:
         """The best of many guesses. The scores there give its real parameters their units."""
         sample = thinned(self.z_rows, 300)
-        candidates = candidate_starts(self.family, self.time_scale).to(self.to_family)
-        points = self._without_effects(candidates)
+        points = self._without_effects(candidate_starts(self.family, self.time_scale))
         centre = points.new_zeros(len(points), self.standard.z.shape[1])
         values = self.objective(sample, None, centre).value(points)
         values = values.nan_to_num(-math.inf, neginf=-math.inf)
@@ -233,9 +237,12 @@ class FamilyProblem(RescalingProblem[ParametricSolution]):
     def _best_estimate(self, rows: Rows, starts: Tensor, backend: str) -> Estimate:
         weights = None if rows.weights is None else rows.weights.expand(len(starts), -1)
         centre = starts.new_zeros(len(starts), rows.subjects.x.shape[1])
-        point, information, outcome, _ = self._maximise(rows, weights, centre, starts, backend)
+        estimate = self._maximise(rows, weights, centre, starts, backend)
+        if len(starts) == 1:
+            return estimate
+        point, information, outcome, _ = estimate
         merits = merit(outcome.log_likelihood, outcome.status == CONVERGED)
-        is_unanimous = len(starts) == 1 or bool(merits.max() - merits.min() < 10 * TIE)
+        is_unanimous = bool(merits.max() - merits.min() < 10 * TIE)
         place = int(merits.argmax())
         best = slice(place, place + 1)
         return Estimate(point[best], information.select(best), outcome.select(best), is_unanimous)
@@ -250,27 +257,28 @@ class FamilyProblem(RescalingProblem[ParametricSolution]):
         return solution
 
     def _solution(self, estimate: Estimate, weighting: Weighting) -> ParametricSolution:
-        information = self._per_weight(estimate.information, estimate.point, weighting.total)
-        profiled = information.profiled(INVERSE_FLOOR)
-        least = least_eigenvalue(profiled).minimum(least_eigenvalue(information.baselines).amin(1))
-        baselines, z_coef = information.split(estimate.point)
+        eliminated = self._eliminated(estimate.information, estimate.point, weighting.total)
+        least = least_eigenvalue(eliminated.profiled).minimum(eliminated.least.amin(1))
+        baselines, z_coef = self.split(estimate.point)
         identifiability = self.identifiability(least, weighting.total)
         return ParametricSolution(
             outcome=estimate.outcome,
             z_coef=z_coef,
             centre=weighting.centre,
-            information=profiled,
+            information=eliminated.profiled,
             identifiability=identifiability.where(self._is_representable(baselines), 0.0),
             point=estimate.point,
-            full_information=estimate.information,
+            baselines=baselines,
+            eliminated=eliminated,
             is_unanimous=estimate.is_unanimous,
         )
 
-    def _per_weight(
+    def _eliminated(
         self, information: StratifiedInformation, point: Tensor, total_weight: Tensor
-    ) -> StratifiedInformation:
+    ) -> Eliminated:
         """Per unit of weight, and in ``units``."""
-        return information.in_units(self.units(point) * total_weight[:, None].rsqrt())
+        scale = self.units(point) * total_weight.rsqrt().unsqueeze(1)
+        return information.eliminated(scale, INVERSE_FLOOR)
 
     def _is_representable(self, baselines: Tensor) -> Tensor:
         """[B], from [B, S, k]: a parameter that overflows is no estimate."""
@@ -302,8 +310,11 @@ class FamilyProblem(RescalingProblem[ParametricSolution]):
         self, solution: ParametricSolution, source: Standardised, backend: str
     ) -> ParametricSolution:
         point = self.point_from(solution, source)
-        information = self.expand(point, self.weighting(None), backend).information
-        return replace(solution, point=point, full_information=information)
+        own = self.weighting(None)
+        information = self.expand(point, own, backend).information
+        baselines, _ = self.split(point)
+        eliminated = self._eliminated(information, point, own.total)
+        return replace(solution, point=point, baselines=baselines, eliminated=eliminated)
 
     def can_report(self, solution: ParametricSolution, informative: Standardised) -> bool:
         is_in_reach = super().can_report(solution, informative)
@@ -332,16 +343,13 @@ class FamilyProblem(RescalingProblem[ParametricSolution]):
 
     def to_parameters(self, points: Tensor) -> Tensor:
         """[m, P]: from the solver's order and coordinates to the model's."""
-        baselines, z_coef = points.split([self.n_strata * self.k, len(self.transform)], -1)
-        baselines = baselines.reshape(len(points), self.n_strata, self.k) @ self.to_family.T
+        baselines, z_coef = self.split(points)
+        baselines = baselines @ self.to_family.T
         return torch.cat([z_coef @ self.transform.T, baselines.flatten(1)], -1)
 
     def _solver_covariance(self, solution: ParametricSolution) -> Tensor:
-        total_weight = self.weighting(None).total
-        information = self._per_weight(solution.full_information, solution.point, total_weight)
-        inverse = information.inverse(solution.information[0], INVERSE_FLOOR)
-        units = self.units(solution.point)
-        return inverse * units * units.T / total_weight
+        of_coef = floored_inverse(solution.information[0], INVERSE_FLOOR)
+        return solution.eliminated.covariance(of_coef)
 
     def causes(self, solution: ParametricSolution, suspects: Sequence[str] = ()) -> list[str]:
         causes = super().causes(solution, suspects)
@@ -358,7 +366,5 @@ class FamilyProblem(RescalingProblem[ParametricSolution]):
         )
 
     def _flat_strata(self, solution: ParametricSolution) -> list[int]:
-        total_weight = self.weighting(None).total
-        information = self._per_weight(solution.full_information, solution.point, total_weight)
-        is_flat = least_eigenvalue(information.baselines[0]) < FLAT
+        is_flat = solution.eliminated.least[0] < FLAT
         return is_flat.nonzero()[:, 0].tolist()

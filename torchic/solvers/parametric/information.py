@@ -6,11 +6,18 @@ import torch
 from torch import Tensor
 
 from torchic.solvers.linear_algebra import (
+    Spectrum,
     factor_solve,
-    floored_inverse,
     ridged_factor,
     ridged_solve,
 )
+
+
+def split_parameters(vector: Tensor, n_strata: int, k: int) -> tuple[Tensor, Tensor]:
+    """[B, S k + p] into [B, S, k] and [B, p]."""
+    size, width = vector.shape
+    baselines, coef = vector.split_with_sizes([n_strata * k, width - n_strata * k], 1)
+    return baselines.reshape(size, n_strata, k), coef
 
 
 class StratifiedInformation(NamedTuple):
@@ -25,10 +32,7 @@ class StratifiedInformation(NamedTuple):
     coef: Tensor  # [B, p, p]
 
     def split(self, vector: Tensor) -> tuple[Tensor, Tensor]:
-        """[B, S k + p] into [B, S, k] and [B, p]."""
-        size, n_strata, k, p = self.cross.shape
-        baselines, coef = vector.split([n_strata * k, p], -1)
-        return baselines.reshape(size, n_strata, k), coef
+        return split_parameters(vector, *self.cross.shape[1:3])
 
     def select(self, fits: slice) -> "StratifiedInformation":
         return StratifiedInformation(*(part[fits] for part in self))
@@ -44,11 +48,15 @@ class StratifiedInformation(NamedTuple):
             coef=self.coef * across * across.mT,
         )
 
-    def profiled(self, floor: float) -> Tensor:
-        """[B, p, p]: the information on the coefficients, with the baselines profiled out."""
-        return self._schur_complement(floored_inverse(self.baselines, floor) @ self.cross)
+    def eliminated(self, scale: Tensor, floor: float) -> "Eliminated":
+        """On the parameters over ``scale`` [B, S k + p], with the baselines profiled out."""
+        scaled = self.in_units(scale)
+        blocks = Spectrum.of(scaled.baselines)
+        own = blocks.inverse(floor)
+        response = own @ scaled.cross
+        return Eliminated(scale, blocks.least, own, response, scaled.schur_complement(response))
 
-    def _schur_complement(self, response: Tensor) -> Tensor:
+    def schur_complement(self, response: Tensor) -> Tensor:
         """coef - cross' response, for ``response`` = baselines^-1 cross."""
         return self.coef - self.cross.flatten(1, 2).mT @ response.flatten(1, 2)
 
@@ -61,18 +69,29 @@ class StratifiedInformation(NamedTuple):
         step_alone = factor_solve(factor, baseline_gradient.unsqueeze(-1))
 
         profile_gradient = coef_gradient - (self.cross * step_alone).sum((1, 2))
-        coef_step = ridged_solve(self._schur_complement(response), profile_gradient)
+        coef_step = ridged_solve(self.schur_complement(response), profile_gradient)
         following = (response * coef_step.unsqueeze(1).unsqueeze(1)).sum(-1)
         baseline_step = step_alone.squeeze(-1) - following
         return torch.cat([baseline_step.flatten(1), coef_step], 1)
 
-    def inverse(self, profiled: Tensor, floor: float) -> Tensor:
-        """[S k + p, S k + p], of a single fit whose ``profiled`` information [p, p] is known."""
-        _, n_strata, k, p = self.cross.shape
-        own = floored_inverse(self.baselines[0], floor)
-        baseline_response = -(own @ self.cross[0]).flatten(0, 1)
-        response = torch.cat([baseline_response, torch.eye(p).to(own)])
-        covariance = response @ floored_inverse(profiled, floor) @ response.T
-        places = torch.arange(n_strata * k, device=own.device).view(n_strata, k)
-        covariance[places[:, :, None], places[:, None, :]] += own
-        return covariance
+
+class Eliminated(NamedTuple):
+    """A ``StratifiedInformation`` on the parameters over ``scale``, solved for its baselines."""
+
+    scale: Tensor  # [B, S k + p]
+    least: Tensor  # [B, S]: the least eigenvalue of each baseline's block
+    own: Tensor  # [B, S, k, k]: that block's inverse
+    response: Tensor  # [B, S, k, p]: minus the best baseline's derivative in the coefficients
+    profiled: Tensor  # [B, p, p]: the information that is left on the coefficients
+
+    def covariance(self, of_coef: Tensor) -> Tensor:
+        """[S k + p, S k + p], of a single fit's parameters themselves, from the inverse of its
+        profiled information."""
+        _, n_strata, k, p = self.response.shape
+        identity = torch.eye(p, dtype=of_coef.dtype, device=of_coef.device)
+        moves = torch.cat([-self.response.view(n_strata * k, p), identity])
+        covariance = moves @ of_coef @ moves.T
+        size = len(covariance)
+        blocks = covariance.as_strided(self.own.shape[1:], (k * (size + 1), size, 1))
+        blocks += self.own[0]
+        return covariance * self.scale * self.scale.T

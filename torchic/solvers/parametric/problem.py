@@ -11,6 +11,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from torchic.devices import on_host
 from torchic.distributions import Exponential, Lifetime, LogLogistic, Weibull
 from torchic.errors import listing
 from torchic.rows import Rows
@@ -20,7 +21,7 @@ from torchic.solvers.parametric.family_problem import FamilyProblem, ParametricS
 from torchic.solvers.parametric.starts import embedded, nested_families
 from torchic.solvers.rescaling import Attempt
 from torchic.solvers.solution import better
-from torchic.solvers.standardise import Standardised
+from torchic.solvers.standardise import Standardised, sorted_sample
 
 __all__ = ["ParametricProblem", "ParametricSolution", "separation_test"]
 
@@ -38,10 +39,10 @@ def separation_test(rows: Rows, n_strata: int, standard: Standardised) -> Family
 
 def _has_long_tail(x: Tensor) -> bool:
     """Whether some column [n, p] reaches over 30 times as far as the middle half of its values."""
-    sample = x[:: len(x) // 128 | 1].sort(0).values
+    sample = sorted_sample(x)
     middle = sample[-1 - len(sample) // 4] - sample[len(sample) // 4]
     least, most = x.aminmax(dim=0)
-    return bool(((most - least > 30 * middle) & (middle > 0)).any())
+    return bool(((on_host(most - least) > 30 * middle) & (middle > 0)).any())
 
 
 class ParametricProblem(FamilyProblem):
@@ -123,7 +124,7 @@ class ParametricProblem(FamilyProblem):
         inner = ParametricProblem(self.rows, self.n_strata, family, self.link, self.standard)
         solution = inner.solve_own(backend)
         point = inner.in_units(self.standard).point_from(solution, inner.standard)
-        baselines, z_coef = solution.full_information.split(point)
+        baselines, z_coef = inner.split(point)
         return torch.cat([embedded(baselines[0], family).reshape(1, -1), z_coef], 1)
 
     # A mean subject far from the informative rows.

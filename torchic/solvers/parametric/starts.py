@@ -4,11 +4,13 @@ import itertools
 import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import constraints
 from torch.nn.functional import pad
 
+from torchic.devices import on_host
 from torchic.distributions import (
     Exponential,
     Gamma,
@@ -38,27 +40,32 @@ class TimeScale(NamedTuple):
     @classmethod
     def of(cls, rows: Rows, link: str) -> "TimeScale":
         sample = thinned(rows, 2000)
-        log_left = sample.left.log()
-        log_right = sample.right.log()
-        guess = (log_left + log_right) / 2
-        guess = guess.where(log_right < math.inf, log_left + 0.5)
-        guess = guess.where(log_left > -math.inf, log_right - 0.5)
-        latest = rows.left.max().log()
-        offset = sample.subjects.offset
-        if link == "aft" and offset is not None:
-            guess = guess - offset
+        with np.errstate(divide="ignore", invalid="ignore"):
+            log_left = np.log(on_host(sample.left))
+            log_right = np.log(on_host(sample.right))
+            latest = np.log(float(rows.left.max()))
+            # Midway between two ends, and half a unit beyond a lone one.
+            low = np.where(log_left > -np.inf, log_left, log_right - 1)
+            high = np.where(log_right < np.inf, log_right, log_left + 1)
+            guess = (low + high) / 2
+        if link == "aft" and sample.subjects.offset is not None:
+            offset = on_host(sample.subjects.offset)
+            guess -= offset
             latest = (log_left - offset).max()
 
-        weights = sample.frequencies * guess.isfinite()
-        if weights.sum() == 0:
+        weights = on_host(sample.frequencies)
+        counts = np.isfinite(guess) & (weights > 0)
+        if not counts.any():
             return cls(0.0, 1.0, 0.0)
-        guess = guess.where(weights > 0, 0.0)
-        shares = weights / weights.sum()
+        guess = guess[counts]
+        shares = weights[counts]
+        shares /= shares.sum()
         centre = float(shares @ guess)
-        deviation = float(shares @ (guess - centre).square()) ** 0.5
+        deviation = math.sqrt(shares @ np.square(guess - centre))
         # A row far out in the tail would cost Newton's method a step for each sigma.
         spread = max(deviation, (float(latest) - centre) / 10)
-        log_mean = float((guess + shares.log()).logsumexp(0))
+        highest = float(guess.max())
+        log_mean = highest + math.log(shares @ np.exp(guess - highest))
         return cls(centre, spread if spread > 1e-12 else 1.0, log_mean)
 
 
@@ -75,7 +82,7 @@ def built_in_starts(family: type[Lifetime], scale: TimeScale) -> list[list[float
     return [[scale.centre, log_sigma]]
 
 
-def candidate_starts(family: type[Lifetime], scale: TimeScale) -> Tensor:
+def candidate_starts(family: type[Lifetime], scale: TimeScale) -> list[list[float]]:
     """[c, k], for a family whose parameters' meaning is unknown: each may be a number, a time, a
     rate, or the spread of log time or its inverse."""
     log_spread = math.log(scale.spread)
@@ -86,7 +93,7 @@ def candidate_starts(family: type[Lifetime], scale: TimeScale) -> Tensor:
     rules = family.arg_constraints.values()
     options = [logs if rule is constraints.positive else reals for rule in rules]
     candidates = itertools.islice(itertools.product(*options), MOST_CANDIDATES)
-    return torch.tensor(list(candidates), dtype=torch.float64)
+    return list(map(list, candidates))
 
 
 def nested_families(family: type[Lifetime]) -> tuple[type[Lifetime], ...]:

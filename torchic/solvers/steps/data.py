@@ -46,10 +46,12 @@ class StepData:
         start: StepFits | None = None,
         backend: str = "auto",
         with_adjustment: bool = False,
+        enough: float = 0.0,
     ) -> StepFits:
         """One fit for each row of ``weights`` [B, n] and of ``centre`` [B, p].
 
-        Without weights there is one fit. All begin at the first fit in ``start``.
+        Without weights there is one fit. All begin at the first fit in ``start``. They may stop
+        once they have less than ``enough`` to gain.
         """
         n, p = self.x.shape
         if centre is None:
@@ -70,6 +72,7 @@ class StepData:
             weights=weights,
             start=origin,
             with_adjustment=with_adjustment,
+            enough=enough,
         )
         outcome = Outcome.from_table(found.outcomes)
         return StepFits(found.levels, found.coef, found.information, found.adjustment, outcome)

@@ -97,7 +97,9 @@ class StepProblem(TurnbullProblem[StepSolution]):
     ) -> StepSolution:
         weighting = self.weighting(weights)
         warm = None if start is None else start.fits
-        fits = self.data.fit(weighting.weights, weighting.centre, start=warm, backend=backend)
+        fits = self.data.fit(
+            weighting.weights, weighting.centre, start=warm, backend=backend, enough=self.enough
+        )
         information = fits.information / weighting.total[:, None, None]
         return StepSolution(
             outcome=fits.outcome,
