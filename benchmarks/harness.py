@@ -16,10 +16,13 @@ import torch
 import torchic
 
 
-def median_seconds(call: Callable[[], Any], budget: float = 2.0) -> tuple[float, Any]:
-    """The median of fresh calls, and the last result. A first call of under 8 s is a warm-up."""
+def median_seconds(
+    call: Callable[[], Any], budget: float = 2.0, longest: float = 8.0
+) -> tuple[float, Any]:
+    """The median of fresh calls, and the last result. The first is a warm-up, or if it takes
+    over ``longest`` seconds, the only one."""
     seconds: list[float] = []
-    while not seconds or (seconds[0] < 8 and (len(seconds) < 4 or sum(seconds[1:]) < budget)):
+    while not seconds or (seconds[0] < longest and (len(seconds) < 4 or sum(seconds[1:]) < budget)):
         start = time.perf_counter()
         result = call()
         seconds.append(time.perf_counter() - start)
