@@ -7,6 +7,7 @@ time or memory grows much faster than its rows.
 """
 
 import argparse
+import gc
 import math
 import re
 import statistics
@@ -101,7 +102,7 @@ def print_fits(costs: pd.DataFrame) -> None:
 def print_worst(costs: pd.DataFrame) -> None:
     rows = []
     for call, own in costs[costs["call"] != "the fit"].groupby("call", sort=False):
-        row = {"Fits: median, worst": f"{call}{'*' * own['is_exempt'].all()}"}
+        row = {"Fits: median, worst": f"{call}*" if own["is_exempt"].all() else call}
         for n, at_size in own.groupby("rows"):
             row[f"{n:,}"] = f"{at_size['fits'].median():.2g}, {at_size['fits'].max():.0f}"
         row["Worst model"] = own.at[own["fits"].idxmax(), "model"]
@@ -135,6 +136,7 @@ if __name__ == "__main__":
     torch.set_num_threads(2)
     plt.switch_backend("Agg")
     warnings.simplefilter("ignore")
+    gc.freeze()  # or each measurement of memory would walk through all that is imported
     chosen = [call for call in CALLS if re.search(options.calls, call.name)]
     found: list[Cost] = []
     for model in (model for model in MODELS if re.search(options.models, model.name)):

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch._C import _functorch
+from torch._C import _are_functorch_transforms_active, _functorch
 from torch._subclasses.fake_tensor import is_fake
 
 from torchic.devices import CPU, device_for
@@ -28,7 +28,7 @@ def has_values(*tensors: Tensor | None) -> bool:
 
 def are_plain(*tensors: Tensor) -> bool:
     """Whether they are ordinary tensors on the CPU, which no tracer or transform follows."""
-    if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
+    if torch.compiler.is_compiling() or _are_functorch_transforms_active():
         return False
     return all(map(_is_plain, tensors))
 

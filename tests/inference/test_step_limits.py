@@ -12,6 +12,8 @@ from support import CLOSED, INF, external, fit, mixed
 
 import torchic
 from torchic import simulate
+from torchic.inference import step_limits
+from torchic.inference.tilting import TiltedFits
 
 CUTOFF = chi2.isf(0.05, 1)
 
@@ -147,3 +149,39 @@ def test_a_median_between_two_visits_may_be_anywhere_between():
     df = pd.DataFrame({"left": [0, 1, 2], "right": [1, 2, INF], "n": [200, 600, 200]})
     found = fit(torchic.SemiParametricFitter(), df, weights_col="n")
     assert found.predict_percentile_interval(df[:1]).iloc[0].tolist() == approx([2, 1, 2])
+
+
+@pytest.mark.parametrize("options", [{}, {"robust": True}, {"strata": "x2"}])
+def test_bisection_among_many_subjects_finds_the_crossings_of_a_scan(options, monkeypatch):
+    df = simulate.visits(450, seed=3)
+    bisected = fit(torchic.SemiParametricFitter(), df, **options).predict_percentile_interval(df)
+    monkeypatch.setattr(step_limits, "SCANNED", len(df))
+    scanned = fit(torchic.SemiParametricFitter(), df, **options).predict_percentile_interval(df)
+    assert (bisected["lower"] <= bisected["estimate"]).all()
+    assert (bisected["estimate"] <= bisected["upper"]).all()
+    # They differ only where a pointwise limit crosses p more than once.
+    assert (bisected == scanned).mean(axis=None) > 0.9
+    assert (scanned["lower"] <= bisected["lower"]).all()
+    assert (bisected["upper"] <= scanned["upper"]).all()
+
+
+def test_a_regression_keeps_its_limits_until_the_question_changes(monkeypatch):
+    df = simulate.visits(150, seed=2)
+    found = fit(torchic.SemiParametricFitter(), df)
+    searches = []
+    search = TiltedFits.search
+    monkeypatch.setattr(TiltedFits, "search", lambda *given: searches.append(1) or search(*given))
+
+    first, _ = found.predict_survival_interval(df[:1], [1, 2])
+    expected = first.copy()
+    first.iloc[:] = 0.0
+    assert found.predict_survival_interval(df[:1], [1, 2])[0].equals(expected)
+    assert len(searches) == 1
+
+    found.predict_survival_interval(df[1:2], [1, 2])
+    found.alpha = 0.2
+    assert (found.predict_survival_interval(df[:1], [1, 2])[0] > expected).all(axis=None)
+    with torch.no_grad():
+        found.model_.coef += 0.1
+    found.predict_survival_interval(df[:1], [1, 2])
+    assert len(searches) == 4

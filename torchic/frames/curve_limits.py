@@ -1,7 +1,6 @@
 """Confidence limits for a fit's curves and percentiles, by the method that suits the fit."""
 
 from collections.abc import Iterable
-from functools import partial
 from typing import Any
 
 from torch import Tensor
@@ -31,7 +30,7 @@ def survival_limits(
     def compute() -> tuple[Tensor, Tensor]:
         return step_curve_limits(fit, subjects, times, _replicates(fit), since)
 
-    return fit.kept_limits.get(Request.of(fit.model, subjects, times, since), compute)
+    return fit.kept_limits.get(Request.of(fit.model, subjects, times, since=since), compute)
 
 
 def _replicates(fit: Fit) -> Iterable[BatchFit] | None:
@@ -51,16 +50,28 @@ def step_curve_limits(
     since: float | None = None,
 ) -> tuple[Tensor, Tensor]:
     """From a bootstrap's ``fits``, or without any by the likelihood ratio."""
-    assert isinstance(fit.model, StepModel)
-    replicates = None if fits is None else Replicates(fits, fit.robust)
-    return step_limits(fit.model, fit.rows, subjects, times, fit.z, replicates, since)
+    return step_limits(_steps(fit), fit.rows, subjects, times, fit.z, _weighed(fit, fits), since)
 
 
 def percentile_limits(fit: Fit, subjects: Subjects, p: float) -> tuple[Tensor, Tensor]:
     """The lower and upper limits [n] of the time at which S falls to ``p``."""
     if isinstance(fit.model, SmoothModel):
         return delta.quantile_limits(fit.model, fit.covariance, subjects, 1 - p, fit.z)
-    return crossing_limits(partial(survival_limits, fit, subjects), fit.rows, len(subjects), p)
+
+    def compute() -> tuple[Tensor, Tensor]:
+        replicates = _weighed(fit, _replicates(fit))
+        return crossing_limits(_steps(fit), fit.rows, subjects, p, fit.z, replicates)
+
+    return fit.kept_limits.get(Request.of(fit.model, subjects, p=p), compute)
+
+
+def _steps(fit: Fit) -> StepModel:
+    assert isinstance(fit.model, StepModel)
+    return fit.model
+
+
+def _weighed(fit: Fit, fits: Iterable[BatchFit] | None) -> Replicates | None:
+    return None if fits is None else Replicates(fits, sampling_weights=fit.robust)
 
 
 def prepared_bootstrap(

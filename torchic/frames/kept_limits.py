@@ -21,10 +21,17 @@ class Request(NamedTuple):
 
     digest: bytes
     since: float | None
+    p: float | None  # for the limits of a percentile, which has no times
 
     @classmethod
     def of(
-        cls, model: SurvivalModel, subjects: Subjects, times: Tensor, since: float | None
+        cls,
+        model: SurvivalModel,
+        subjects: Subjects,
+        times: Tensor | None = None,
+        *,
+        since: float | None = None,
+        p: float | None = None,
     ) -> "Request":
         each = subjects.by_episode
         paths = () if subjects.paths is None else (subjects.paths.subject, subjects.paths.start)
@@ -33,7 +40,7 @@ class Request(NamedTuple):
         for part in (times, each.x, each.offset, each.strata, *paths, *state):
             digest.update(repr(None if part is None else part.shape).encode())
             digest.update(b"" if part is None else part.numpy(force=True).tobytes())
-        return cls(digest.digest(), since)
+        return cls(digest.digest(), since, p)
 
 
 @dataclass

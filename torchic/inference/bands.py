@@ -32,14 +32,14 @@ def bootstrap_band(
     replicates: Iterable[BatchFit],
     subjects: Subjects,
     times: Tensor,
+    estimate: Tensor,
     z: float,
     since: float | None = None,
-) -> tuple[Tensor, Tensor]:
-    """The lower and upper limits [n, T] at ``times`` [1, T], given survival to any
-    ``since``. Only running sums are kept."""
-    _, log_survival = model.curves_from(subjects, for_each(subjects, since)).log_tails(times)
-    estimate = log_survival.exp().sqrt().asin()
-    count, sums, squares = estimate.new_zeros(3, 2, *estimate.shape)
+) -> Tensor:
+    """The lower and the upper limits [2, n, T], each at its ``times`` [2, n or 1, T], given
+    survival to any ``since``. Only running sums are kept, of distances from the ``estimate``."""
+    estimate = estimate.sqrt().asin()
+    count, sums, squares = estimate.new_zeros(3, *estimate.shape)
     for fits in replicates:
         assert isinstance(fits, StepBatchFit)
         for angles in _angles(LINKS[model.link], fits, subjects, times, since):
@@ -51,7 +51,7 @@ def bootstrap_band(
     spread = ((squares - sums.square() / count) / (count - 1)).clamp(min=0).sqrt()
     lower = (centre[0] - z * spread[0]).clamp(min=0)
     upper = (centre[1] + z * spread[1]).clamp(max=math.pi / 2)
-    return lower.sin().square(), upper.sin().square()
+    return torch.stack([lower, upper]).sin().square()
 
 
 def _angles(
@@ -64,14 +64,14 @@ def _angles(
     strata = fits.bounds.new_zeros(1, 1) if subjects.strata is None else subjects.strata[:, None]
     grid = Steps(fits.lower, fits.upper, fits.bounds, fits.levels[0])
     ended = grid.count(grid.upper, times, strata, True)
-    begun = grid.count(grid.lower, times, strata, False).maximum(ended)
-    passed = torch.stack([begun, ended])
+    begun = grid.count(grid.lower, times[0], strata, False).maximum(ended[0])
+    passed = torch.stack([begun, ended[1]])
     first = fits.bounds[strata]
     is_lost = fits.levels[:, first].isnan()[:, None]
 
     survived = _survived(grid, strata, for_each(subjects, since))
 
-    at_once = 1 + CELLS_AT_ONCE // (1 + 2 * len(subjects) * times.shape[1])
+    at_once = 1 + CELLS_AT_ONCE // (1 + 2 * len(subjects) * times.shape[2])
     for batch in fits.converged.nonzero()[:, 0].split(at_once):
         if subjects.paths is None and since is None:
             eta = _linear_predictors(fits, batch, subjects)

@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import replace
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from torchic import limits
+from torchic.inference.probes import right_closed
 from torchic.inference.tilting import Targets, TiltedFits
 from torchic.kernels.links import LINKS
 from torchic.models import BatchFit, CumulativeIncidence
@@ -36,7 +36,7 @@ class _Tilted(TiltedFits):
         self.total_weight = float(rows.frequencies.sum())
         self.is_certain = torch.zeros_like(targets.is_lower)
         cause = targets.subjects.stratum_codes
-        rows = _right_closed(rows, model.closed)
+        rows = right_closed(rows, model.closed)
         assert rows.cause is not None
         left = torch.cat([rows.left, targets.time.where(~targets.is_lower, -math.inf)])
         probed = Rows(
@@ -56,18 +56,6 @@ class _Tilted(TiltedFits):
         each = torch.arange(len(chosen))
         incidence = curves[each, self.targets.subjects.stratum_codes[chosen], each].clamp(0, 1)
         return incidence.where(self.targets.is_lower[chosen], 1 - incidence).log()
-
-
-def _right_closed(rows: Rows, closed: str) -> Rows:
-    """The same sets of floats, written as (left, right]."""
-    earlier = torch.full_like(rows.left, -math.inf)
-    has_width = rows.left < rows.right
-    if closed in ("left", "both"):
-        rows = replace(rows, left=rows.left.nextafter(earlier).where(has_width, rows.left))
-    if closed in ("left", "neither"):
-        is_moved = has_width & (rows.right < math.inf)
-        rows = replace(rows, right=rows.right.nextafter(earlier).where(is_moved, rows.right))
-    return rows
 
 
 def ratio_limits(

@@ -9,14 +9,14 @@ A few subjects and times get a search each. Past that, the searches are shared:
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from torchic.inference.probes import for_each, with_entry
+from torchic.inference.probes import for_each, right_closed, with_entry
 from torchic.inference.tilting import Targets, TiltedFits, Tilts
 from torchic.kernels.links import LINKS
-from torchic.kernels.turnbull import CLOSED
 from torchic.models.semiparametric import StepModel
 from torchic.progress import track
 from torchic.rows import Rows, Subjects
@@ -24,8 +24,9 @@ from torchic.solvers.episodes.problem import needs_episodes
 
 GRID = 56  # the most times of one curve, for each limit; and the most points with their own search
 FEW = 16  # up to so many points, the searches run to the tight tolerance
-# On log(deviance / cutoff). A limit is then too wide by at most 0.01%, or 1%, of its distance.
-TIGHT, LOOSE = 0.02, 0.2
+# On log(deviance / cutoff). A limit is then too wide by at most 0.01%, 1% or 4% of its distance.
+# The last is for a grid, whose filling adds more than that.
+TIGHT, LOOSE, ON_A_GRID = 0.02, 0.2, 0.45
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,13 @@ class Side:
         """The direction from the estimate to the limit, in levels."""
         return 1.0 if self.is_lower else -1.0
 
+    @cached_property
+    def largest_steps(self) -> Tensor:
+        """[G]: of the levels, among the times for which each is the safe one."""
+        steps = self.levels.diff().abs().nan_to_num(0.0, math.inf)
+        steps = torch.nn.functional.pad(steps, (1, 0) if self.is_lower else (0, 1))
+        return steps.new_zeros(len(self.solved)).scatter_reduce(0, self.safe, steps, "amax")
+
 
 @dataclass(frozen=True)
 class Curve:
@@ -53,59 +61,122 @@ class Curve:
     sides: tuple[Side, Side]
 
 
-@torch.no_grad()
-def likelihood_band(
-    model: StepModel,
-    rows: Rows,
-    subjects: Subjects,
-    times: Tensor,
-    cutoff: float,
-    since: float | None = None,
-) -> tuple[Tensor, Tensor]:
-    """The lower and upper limits [n, T] of S(t), for ``model`` as fitted to ``rows``.
+@dataclass(frozen=True)
+class Members:
+    """How m subjects differ from their anchor."""
+
+    places: Tensor  # [m], among all the subjects
+    shift: Tensor  # [m, 1]: in the estimated level
+    distance: Tensor  # [m, p]: in the covariates, with the sign of their effect on the level
+    variance: Tensor  # [m, 1]: of the shift, times the cut-off
+
+    @classmethod
+    def of(cls, model: StepModel, subjects: Subjects, curve: Curve, spread: Tensor) -> "Members":
+        """``spread`` is the coefficients' covariance, times the cut-off."""
+        members = subjects.select(curve.members)
+        sign = LINKS[model.link].sign
+        shift = sign * (model.linear_predictor(members) - model.linear_predictor(curve.anchor))
+        distance = sign * (members.x - curve.anchor.x)
+        variance = ((distance @ spread) * distance).sum(1, keepdim=True)
+        return cls(curve.members, shift[:, None], distance, variance)
+
+
+@dataclass(frozen=True)
+class Limit:
+    """One side of one curve, with the ``tilts`` that its G searches found."""
+
+    members: Members
+    side: Side
+    tilts: Tilts
+
+    def at(self, places: Tensor) -> Tensor:
+        """The members' levels [m, K], at the ``places`` [m or 1, K] among the times.
+
+        Between two grid times, one of the two limits is sure to hold. Where the curve is smooth
+        that is far too wide, so a limit may instead keep the larger of their distances from the
+        estimate, plus the estimate's largest step between them.
+        """
+        side = self.side
+        safe, other = side.safe[places], side.other[places]
+        limit = self._on_grid(safe)
+        if (is_between := other != safe).any():
+            levels = side.outward * side.levels
+            solved = levels[side.solved]
+            margin = (limit - solved[safe]).maximum(self._on_grid(other) - solved[other])
+            following = levels[places] + margin + side.largest_steps[safe]
+            limit = following.where((following < limit) & is_between, limit)
+        return self.members.shift + side.outward * limit
+
+    def _on_grid(self, grid: Tensor) -> Tensor:
+        """The limits [m, K] at the places ``grid`` among the G, outward and less the shifts.
+
+        Let the anchor's limit lie r from its estimate, with the coefficients moved by b. If the
+        deviance is quadratic, the limit for covariates d away lies sqrt(r^2 + 2 r d'b + c d'Vd)
+        away.
+        """
+        level = self.side.outward * self.tilts.level[grid]
+        coef_shift = self.side.outward * self.tilts.coef_shift[grid]
+        along = torch.einsum("mp,mkp->mk", self.members.distance, coef_shift)
+        reach = self.tilts.reach[grid]
+        squared = reach.square() + 2 * reach * along + self.members.variance.maximum(along.square())
+        return level + (squared.clamp(min=0).sqrt() - reach).where(level.isfinite(), 0.0)
+
+
+class LikelihoodBand:
+    """The limits of n subjects' S(t), for ``model`` as fitted to ``rows``.
 
     ``times`` [T] are finite, distinct and in order. ``cutoff`` is the deviance at a limit. With
-    ``since``, S is that of subjects who have survived it.
+    ``since``, S is that of subjects who have survived it. All the searches are made at once.
     """
-    rows = _right_closed(rows if since is None else with_entry(rows), model.closed)
-    if subjects.paths is None and since is None:
-        anchors = _anchors(rows, subjects, len(times))
-    else:  # no subject can stand for another
-        anchors = list(zip(subjects.split(1), torch.arange(len(subjects))[:, None], strict=True))
-    curves = [
-        Curve(anchor, members, _sides(model, rows, anchor, times, since))
-        for anchor, members in anchors
-    ]
-    searches = sum(len(side.solved) for curve in curves for side in curve.sides)
-    tolerance = TIGHT if searches <= 2 * FEW else LOOSE
-    levels = times.new_empty(2, len(subjects), len(times))
-    at_once = max(1, GRID // len(times))
-    starts = range(0, len(curves), at_once)
-    for start in track(starts, "Limits"):
-        batch = curves[start : start + at_once]
-        targets = replace(_targets(batch, times), since=since)
-        fits = TiltedFits(rows, model.n_strata, model.link, targets)
-        tilts = fits.search(cutoff, tolerance)
-        done = 0
-        for curve in batch:
-            members = subjects.select(curve.members)
-            for k, side in enumerate(curve.sides):
-                own = slice(done, done + len(side.solved))
-                done = own.stop
-                shift, solved = _moved(model, curve.anchor, members, side, tilts, own, cutoff)
-                levels[k, curve.members] = shift + _filled(side, solved)
-    lower, upper = LINKS[model.link].log_survival(levels).exp()
-    return lower, upper
+
+    def __init__(
+        self,
+        model: StepModel,
+        rows: Rows,
+        subjects: Subjects,
+        times: Tensor,
+        cutoff: float,
+        since: float | None = None,
+    ) -> None:
+        self.link = LINKS[model.link]
+        self.n_subjects = len(subjects)
+        rows = right_closed(rows if since is None else with_entry(rows), model.closed).after_entry()
+        if subjects.paths is None and since is None:
+            anchors = _anchors(rows, subjects, len(times))
+        else:  # no subject can stand for another
+            places = torch.arange(len(subjects))[:, None]
+            anchors = list(zip(subjects.split(1), places, strict=True))
+        curves = [
+            Curve(anchor, members, _sides(model, rows, anchor, times, since))
+            for anchor, members in anchors
+        ]
+        tolerance = _tolerance([side for curve in curves for side in curve.sides])
+
+        self.limits: list[Limit] = []
+        at_once = max(1, GRID // len(times))
+        for start in track(range(0, len(curves), at_once), "Limits"):
+            batch = curves[start : start + at_once]
+            targets = replace(_targets(batch, times), since=since)
+            tilts = TiltedFits(rows, model.n_strata, model.link, targets).search(cutoff, tolerance)
+            by_side = iter(tilts.split([len(s.solved) for curve in batch for s in curve.sides]))
+            for curve in batch:
+                members = Members.of(model, subjects, curve, cutoff * tilts.covariance)
+                self.limits += [Limit(members, side, next(by_side)) for side in curve.sides]
+
+    def at(self, places: Tensor) -> Tensor:
+        """The lower and the upper limits [2, n, K], each at its ``places`` [2, n or 1, K]."""
+        levels = torch.empty(2, self.n_subjects, places.shape[2], dtype=torch.float64)
+        for limit in self.limits:
+            k = 0 if limit.side.is_lower else 1
+            own = places[k] if places.shape[1] == 1 else places[k, limit.members.places]
+            levels[k, limit.members.places] = limit.at(own)
+        return self.link.log_survival(levels).exp()
 
 
-def _right_closed(rows: Rows, closed: str) -> Rows:
-    """The same sets of floats, written as (left, right]."""
-    left_closed, right_closed = CLOSED[closed]
-    ends = []
-    for end, moves in ((rows.left, left_closed), (rows.right, not right_closed)):
-        earlier = end.nextafter(end.new_tensor(-math.inf))
-        ends.append(earlier.where((rows.left < rows.right) & end.isfinite(), end) if moves else end)
-    return replace(rows, left=ends[0], right=ends[1]).after_entry()
+def _tolerance(sides: list[Side]) -> float:
+    if any((side.other != side.safe).any() for side in sides):
+        return ON_A_GRID
+    return TIGHT if sum(len(side.solved) for side in sides) <= 2 * FEW else LOOSE
 
 
 def _anchors(rows: Rows, subjects: Subjects, n_times: int) -> list[tuple[Subjects, Tensor]]:
@@ -206,47 +277,3 @@ def _targets(curves: list[Curve], times: Tensor) -> Targets:
         torch.cat([times[side.solved] for _, side in sides]),
         torch.tensor([side.is_lower for _, side in sides]).repeat_interleave(sizes),
     )
-
-
-def _moved(
-    model: StepModel,
-    anchor: Subjects,
-    members: Subjects,
-    side: Side,
-    tilts: Tilts,
-    own: slice,
-    cutoff: float,
-) -> tuple[Tensor, Tensor]:
-    """Each member's estimated distance [n, 1] from the anchor, and its limits [n, G] less that.
-
-    Let the anchor's limit lie r from its estimate, with the coefficients moved by b. If the
-    deviance is quadratic, the limit for covariates d away lies sqrt(r^2 + 2 r d'b + c d'Vd) away.
-    """
-    sign = LINKS[model.link].sign
-    shift = sign * (model.linear_predictor(members) - model.linear_predictor(anchor))[:, None]
-    distance = members.x - anchor.x
-    along = side.outward * sign * distance @ tilts.coef_shift[own].T
-    variance = cutoff * ((distance @ tilts.covariance) * distance).sum(1, keepdim=True)
-    reach = tilts.reach[own]
-    squared = reach.square() + 2 * reach * along + variance.maximum(along.square())
-    further = (squared.clamp(min=0).sqrt() - reach).where(tilts.level[own].isfinite(), 0.0)
-    return shift, tilts.level[own] + side.outward * further
-
-
-def _filled(side: Side, solved: Tensor) -> Tensor:
-    """Limits [n, T] from those on the grid [n, G].
-
-    Between two grid times, one of the two limits is sure to hold. Where the curve is smooth that
-    is far too wide, so a limit may instead keep the larger of their distances from the estimate,
-    plus the estimate's largest step between them.
-    """
-    limits = side.outward * solved
-    levels = side.outward * side.levels
-    margins = limits - levels[side.solved]
-    margin = margins[:, side.safe].maximum(margins[:, side.other])
-    steps = levels.diff().abs().nan_to_num(0.0, math.inf)
-    steps = torch.nn.functional.pad(steps, (1, 0) if side.is_lower else (0, 1))
-    largest = steps.new_zeros(len(side.solved)).scatter_reduce(0, side.safe, steps, "amax")
-    following = levels + margin + largest[side.safe]
-    sure = limits[:, side.safe]
-    return side.outward * following.where((following < sure) & (side.other != side.safe), sure)

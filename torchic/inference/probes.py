@@ -6,6 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchic.kernels.turnbull import CLOSED
 from torchic.rows import Rows, Subjects
 from torchic.solvers.episodes.problem import needs_episodes
 from torchic.solvers.episodes.timeline import cut_time
@@ -86,3 +87,13 @@ def _with_changes_at_bounds(rows: Rows, n_real: int, n_strata: int) -> Rows:
     start = timeline.upper[boundary - 1].where(is_inside, -math.inf)
     start = start.maximum(rows.entry[paths.subject])
     return replace(rows, subjects=replace(rows.subjects, paths=replace(paths, start=start)))
+
+
+def right_closed(rows: Rows, closed: str) -> Rows:
+    """The same sets of floats, written as (left, right]."""
+    is_closed = CLOSED[closed]
+    ends = []
+    for end, moves in ((rows.left, is_closed.left), (rows.right, not is_closed.right)):
+        earlier = end.nextafter(end.new_tensor(-math.inf))
+        ends.append(earlier.where((rows.left < rows.right) & end.isfinite(), end) if moves else end)
+    return replace(rows, left=ends[0], right=ends[1])

@@ -25,6 +25,8 @@ from torchic.rows import Rows, Subjects
 
 MAX_ROUNDS = 25
 HEAVIEST = 1e3  # times the rows' total weight; beyond it, a limit is within rounding of 0 or 1
+# What a refit may leave to gain, over the cut-off and the squared tolerance of its search.
+UNFINISHED = 0.02
 PILOT_STRIDE = 5  # every so many searches go first, and tell the others where to start
 CELLS_AT_ONCE = 4_000_000  # of a batch's weights
 
@@ -50,6 +52,10 @@ class Tilts:
     coef_shift: Tensor  # [K, p]: from the estimate to the coefficients at the limit
     reach: Tensor  # [K]: the half-width of a quadratic deviance with the same slope at the limit
     covariance: Tensor  # [p, p]: of the estimate
+
+    def split(self, sizes: list[int]) -> list["Tilts"]:
+        parts = (part.split(sizes) for part in (self.level, self.coef_shift, self.reach))
+        return [Tilts(a, b, c, self.covariance) for a, b, c in zip(*parts, strict=True)]
 
 
 class TiltedFits:
@@ -79,6 +85,7 @@ class TiltedFits:
         A target whose refits all fail keeps the limit 0 or 1.
         """
         everyone = torch.arange(len(self.targets.time))
+        self.problem.enough = UNFINISHED * tolerance**2 * cutoff
         state = _Search(self._binomial_weights(cutoff), cutoff, self.estimate.coef.shape[1])
         if self.estimate.converged.item():
             is_pilot = everyone % PILOT_STRIDE == 0
@@ -113,7 +120,8 @@ class TiltedFits:
             weights[torch.arange(len(own)), n + own] = own_weight
             fits = self.problem.replicate(weights, self.solution, "auto")
             log_p = self._log_probability(fits, own)
-            real = fits.log_likelihood - own_weight * log_p
+            maximum = fits.log_likelihood + self.problem.enough  # at most
+            real = maximum - own_weight * log_p
             parts.append((2 * (self.estimate.log_likelihood - real), log_p, fits.coef))
         deviance, log_p, coef = (torch.cat(part) for part in zip(*parts, strict=True))
         return deviance, log_p, coef
