@@ -69,8 +69,7 @@ def entering_late(n: int, seed: int) -> pd.DataFrame:
 
 def with_cures(n: int, seed: int) -> pd.DataFrame:
     df = simulate.visits(n, n_visits=6, seed=seed)
-    is_cured = np.random.default_rng(seed).uniform(size=n) < 0.3
-    df.loc[is_cured, ["left", "right"]] = 8.0, np.inf
+    df.loc[np.arange(n) % 10 < 3, ["left", "right"]] = 8.0, np.inf
     return df
 
 
@@ -157,6 +156,13 @@ class Study:
         """The first subject."""
         return self.df[self.df["id"] == 0] if "id" in self.df else self.df.iloc[:1]
 
+    @property
+    def limits_resample(self) -> bool:
+        """Whether the limits of its curves come from a bootstrap."""
+        is_step_fit = isinstance(self.fitted, torchic.SemiParametricFitter)
+        is_pairwise = isinstance(self.fitted, torchic.PairwiseCoxFitter)
+        return is_pairwise or (is_step_fit and "cluster_col" in self.model.keywords)
+
     @cached_property
     def for_limits(self) -> pd.DataFrame:
         """Everyone; but a step curve along a path of covariates has refits of its own."""
@@ -222,6 +228,11 @@ def causes(study: Study) -> int:
     return len(getattr(study.fitted, "causes_", ())) or 1
 
 
+def ranked_families(study: Study) -> int:
+    """With the spline, and unless time is accelerated, the pieces."""
+    return len(FAMILIES) + (1 if getattr(study.fitted, "link", None) == "aft" else 2)
+
+
 class Call(NamedTuple):
     """``run`` takes a fresh fit and its study. A model that lacks the call, or refuses it, is
     skipped. Where a call refits, its cost is divided by its ``curves``, or coefficients."""
@@ -231,6 +242,10 @@ class Call(NamedTuple):
     curves: Callable[[Study], int] = once
     is_exempt: bool = False  # it resamples or draws
     only: tuple[str, ...] = ()  # for a call that no model changes: those to time it beside
+    asks_limits: bool = False  # of a curve or a percentile
+
+    def is_exempt_in(self, study: Study) -> bool:
+        return self.is_exempt or (self.asks_limits and study.limits_resample)
 
 
 def member(name: str, arguments: Callable[[Study], tuple] | None = None, **fields: Any) -> Call:
@@ -319,10 +334,10 @@ CALLS = [
     member("predict_survival_function", everyone(TIMES)),
     member("predict_cumulative_hazard", everyone(TIMES)),
     member("predict_hazard", everyone(TIMES)),
-    member("predict_survival_interval", lambda s: (s.for_limits, TIMES)),
+    member("predict_survival_interval", lambda s: (s.for_limits, TIMES), asks_limits=True),
     member("predict_median", everyone()),
     member("predict_percentile", everyone(0.25)),
-    member("predict_percentile_interval", lambda s: (s.for_limits,)),
+    member("predict_percentile_interval", lambda s: (s.for_limits,), asks_limits=True),
     member("predict_expectation", everyone()),
     member("predict_linear", everyone()),
     member("predict_cure_probability", everyone()),
@@ -334,7 +349,7 @@ CALLS = [
     member("predict_time_in_state", everyone("ill", 3.0)),
     # One subject's whole curve
     member("predict_survival_function, one curve", someone()),
-    member("predict_survival_interval, one curve", someone()),
+    member("predict_survival_interval, one curve", someone(), asks_limits=True),
     member("hazard_ratio", lambda s: (s.one, s.one, TIMES)),
     # Against the rows
     member("score", everyone()),
@@ -346,7 +361,7 @@ CALLS = [
     Call("wald_test", lambda fit, s: statistics.wald_test(fit, covariate(s))),
     Call("likelihood_ratio_test", lambda fit, s: statistics.likelihood_ratio_test(s.reduced, fit)),
     Call("proportional_hazard_test", lambda fit, s: statistics.proportional_hazard_test(fit)),
-    Call("baseline_ranking", lambda fit, s: plots.baseline_ranking(fit), lambda s: len(FAMILIES)),
+    Call("baseline_ranking", lambda fit, s: plots.baseline_ranking(fit), ranked_families),
     Call("baseline_curves", lambda fit, s: plots.baseline_curves(fit), lambda s: len(FAMILIES)),
     Call(
         "covariate_curves",

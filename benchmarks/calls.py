@@ -52,13 +52,16 @@ def measured(call: Call, study: Study) -> tuple[float, float]:
         seconds.append(time.perf_counter() - start)
         plt.close("all")
 
-    if len(study.df) < 10**4:
-        megabytes = math.nan
-        run(study.fresh_fit())
-    else:
+    def first_run() -> float:
         fit = study.fresh_fit()
-        megabytes = added_megabytes(lambda: run(fit))
-    # The first run also prepared the study's arguments, and found no memory ready.
+        return added_megabytes(lambda: run(fit))
+
+    n_prepared = len(vars(study))
+    megabytes = first_run()
+    if len(vars(study)) > n_prepared:  # that run also made the call's arguments
+        seconds.clear()
+        megabytes = first_run()
+    # The first run found no memory ready, so it counts only if it was long.
     while not call.is_exempt and len(seconds) < 4 and sum(seconds) < (1, QUICK)[len(seconds) > 1]:
         run(study.fresh_fit())
     return statistics.median(seconds[1:] or seconds), megabytes
@@ -75,7 +78,8 @@ def costs_of(model: Model, calls: list[Call], sizes: list[int], patience: float)
         study = Study(model, df, fitted)
         for call in list(own):
             seconds = megabytes = math.nan
-            if n * seconds_per_row[call.name] <= (0.2 if call.is_exempt else 1) * patience:
+            is_exempt = call.is_exempt_in(study)
+            if n * seconds_per_row[call.name] <= (0.1 if is_exempt else 1) * patience:
                 try:
                     seconds, megabytes = measured(call, study)
                 except REFUSALS:
@@ -83,9 +87,9 @@ def costs_of(model: Model, calls: list[Call], sizes: list[int], patience: float)
                         raise
                     own.remove(call)
                     continue
-                seconds_per_row[call.name] = max(seconds - one_fit - 0.1, 0) / n
+                seconds_per_row[call.name] = max(seconds - 0.1, 0) / n
             fits = seconds / one_fit / call.curves(study)
-            yield Cost(model.name, call.name, n, seconds, fits, megabytes, call.is_exempt)
+            yield Cost(model.name, call.name, n, seconds, fits, megabytes, is_exempt)
 
 
 def print_fits(costs: pd.DataFrame) -> None:

@@ -11,7 +11,7 @@ from torchic.distributions.curves import Curves, Tails, mix
 from torchic.errors import DataError, check_choice, listing
 from torchic.kernels.links import Ends, Link
 from torchic.kernels.turnbull import CLOSED
-from torchic.tensors import has_values
+from torchic.tensors import has_values, is_nowhere
 
 
 @dataclass(frozen=True)
@@ -152,10 +152,12 @@ class StepCurves(Curves):
         if self.within != "linear":
             return below
         at = index.minimum(self.end - 1)
-        above = self.link.tails(self.level(at + 1) + self.shift)
         lower = self.steps.lower[at]
         width = self.steps.upper[at] - lower
-        inside = (width > 0) & (width < math.inf) & (times > lower)
+        inside = (width > 0) & (width < math.inf) & (times > lower) & (index == at)
+        if is_nowhere(inside):  # as at the ends of the fitted rows
+            return below
+        above = self.link.tails(self.level(at + 1) + self.shift)
         share = ((times - lower) / width).where(inside, 0.0).clamp(max=1)
         return mix(below, above, share)
 

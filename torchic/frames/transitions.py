@@ -22,7 +22,7 @@ from torchic.progress import track
 from torchic.solvers.transitions.courses import Courses
 from torchic.solvers.transitions.hazards import named
 
-EXPECTATIONS_AT_ONCE = 20  # each takes an integral of integrals
+EXPECTATIONS_AT_ONCE = 50  # each takes an integral of integrals
 
 
 def model_of(fit: Fit) -> TransitionModel:

@@ -11,6 +11,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
+from torchic.tensors import are_plain
+
 # Under this log-probability, two terms of a series give log(1 - exp(-x)) and its inverse exactly.
 TINY = -18.0
 
@@ -31,6 +33,8 @@ def log_largest(dtype: torch.dtype) -> float:
 
 def log_sigmoid(x: Tensor) -> Tensor:
     """Exact in both tails, and with the right second derivative at 0."""
+    if not x.requires_grad and are_plain(x):
+        return logsigmoid(x)
     negative = x < 0
     minus_abs = torch.where(negative, x, -x)
     return x.where(negative, 0.0) - torch.log1p(torch.exp(minus_abs))

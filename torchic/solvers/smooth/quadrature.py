@@ -107,9 +107,10 @@ class Panels:
         total = sum_by_unit([Term(self.owner, by_panel)], self.n_integrals)
         return (total + (total.value == 0).to(peak.dtype)).log() + peak
 
-    def accurate(self, log_integrand: LogIntegrand) -> Tensor:
-        """[B, n_integrals]: the logs of the integrals, by a rule that has passed its check."""
-        panels = self.refined(log_integrand)
+    def accurate(self, log_integrand: LogIntegrand, like: LogIntegrand | None = None) -> Tensor:
+        """[B, n_integrals]: the logs of the integrals, by a rule that has passed its check: on
+        them, or on a cheaper integrand that is much ``like`` theirs."""
+        panels = self.refined(like or log_integrand)
         return panels.log_integral(log_integrand(panels)).value
 
     @torch.no_grad()

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -24,7 +25,8 @@ class Courses:
     """n subjects under B sets of parameters. The first ``n_exits`` transitions end the first state.
 
     Times [n, T] are on the model's own scale, no earlier than ``since``, and in order. Each
-    probability is built up from one time to the next, and has the shape [B, n, T].
+    probability is built up from one time to the next, and has the shape [B, n, T]. The rules of
+    integration are chosen for the first set of parameters, so any others must lie close to it.
     """
 
     hazards: Hazards
@@ -70,8 +72,8 @@ class Courses:
     def time_in(self, state: Callable[["Courses", Tensor], Tensor], until: Tensor) -> Tensor:
         """[B, n]: the integral of a ``state``'s probability, up to the times ``until`` [n]."""
 
-        def log_probability(panels: Panels) -> Jet:
-            probability = state(self.select(panels.owner), panels.times.squeeze(1).T)
+        def log_probability(courses: Courses, panels: Panels) -> Jet:
+            probability = state(courses.select(panels.owner), panels.times.squeeze(1).T)
             return Jet(probability.clamp(min=EARLIEST).log().permute(2, 0, 1))
 
         # The cut at ``gone_by`` keeps a far horizon from hiding the early years between two nodes.
@@ -99,9 +101,9 @@ class Courses:
         n, n_times = times.shape
         ends = torch.cat([self.since[:, None], times.minimum(self.gone_by[:, None])], 1)
 
-        def on_panels(panels: Panels) -> Jet:
+        def on_panels(courses: Courses, panels: Panels) -> Jet:
             subjects = self.subjects.select(panels.owner // n_times)
-            curves = self.hazards.curves(self.parameters, subjects)
+            curves = self.hazards.curves(courses.parameters, subjects)
             return Jet(log_density(curves, panels.times, panels.owner))
 
         kinks = self.hazards.kinks(times)
@@ -110,10 +112,14 @@ class Courses:
         curve = AnyEvent(self._curves()[: self.n_exits])
         return (log_integrals - _log_survival(curve, self.since[:, None])).exp()
 
-    def _integrals(self, panels: Panels, log_integrand: Callable[[Panels], Jet]) -> Tensor:
-        if len(panels):
-            return panels.accurate(log_integrand)
-        return self.since.new_full([len(self.parameters.vector), panels.n_integrals], -math.inf)
+    def _integrals(
+        self, panels: Panels, log_integrand: Callable[["Courses", Panels], Jet]
+    ) -> Tensor:
+        vectors = self.parameters.vector
+        if len(panels) == 0:
+            return self.since.new_full([len(vectors), panels.n_integrals], -math.inf)
+        first = replace(self, parameters=replace(self.parameters, vector=vectors[:1]))
+        return panels.accurate(partial(log_integrand, self), partial(log_integrand, first))
 
 
 def _log_survival(curve: LevelCurve, times: Tensor) -> Tensor:
