@@ -62,7 +62,10 @@ bench: build
 	$(BIN)/python benchmarks/several_events.py
 	$(BIN)/python benchmarks/unseen.py
 	$(BIN)/python benchmarks/flexible.py
+	$(BIN)/python benchmarks/budgets.py
+	$(BIN)/python benchmarks/tensor_path.py counts
 	$(BIN)/python benchmarks/tensor_path.py times
+	$(BIN)/python benchmarks/calls.py $(ARGS)
 
 gpu: build .venv/.dev
 	$(BIN)/python -m pytest -q tests/solvers/test_cuda.py

@@ -19,7 +19,8 @@ from typing import NamedTuple
 import matplotlib.pyplot as plt
 import pandas as pd
 import torch
-from call_table import CALLS, MODELS, Call, Model, Study
+from call_studies import MODELS, Model, Study
+from call_table import CALLS, Call
 from harness import added_megabytes, median_seconds, print_table
 
 import torchic

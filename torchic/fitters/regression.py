@@ -17,8 +17,8 @@ from torchic.frames.roles import Censoring, Roles
 from torchic.frames.schema import Schema
 from torchic.inputs import Inputs
 from torchic.models import SurvivalModel
-from torchic.models.base import Solved
 from torchic.plots import regression as plots
+from torchic.solvers.problem import Solved
 
 
 class Regression(Fitter, RegressionCompat):

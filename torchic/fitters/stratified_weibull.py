@@ -10,7 +10,7 @@ from torchic.fitters.parametric import ParametricFitter
 from torchic.frames import fitting, weibull_shapes
 from torchic.frames.record import Fit
 from torchic.frames.report import BASELINE_TITLE, Report
-from torchic.models.base import Solved
+from torchic.solvers.problem import Solved
 
 
 class StratifiedWeibullFitter(ParametricFitter):

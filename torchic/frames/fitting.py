@@ -6,8 +6,8 @@ from torchic.frames.schema import Schema
 from torchic.inference import cautions
 from torchic.inference.sandwich import sandwich, with_infinite_as_in
 from torchic.models import SurvivalModel
-from torchic.models.base import Solved
 from torchic.rows import Rows
+from torchic.solvers.problem import Solved
 
 FORMER_ERRORS_KEPT = "The bootstrap is set aside, and the former errors and limits are kept."
 

@@ -11,8 +11,8 @@ from torchic.frames.record import Fit, NestedLikelihoods
 from torchic.inference.equal_shapes import equal_shape_log_likelihood
 from torchic.inference.wald import wald_statistic
 from torchic.models import Parametric
-from torchic.models.base import Solved
 from torchic.solvers.parametric.problem import ParametricProblem, ParametricSolution
+from torchic.solvers.problem import Solved
 
 
 def _model(fit: Fit) -> Parametric:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor, nn
@@ -18,17 +18,9 @@ from torchic.inputs import Inputs, check_weights, make_rows, make_subjects
 from torchic.models.portable import PortableModule
 from torchic.paths import Episodes
 from torchic.rows import Names, Rows, Subjects
-from torchic.solvers.problem import Problem
+from torchic.solvers.problem import Problem, Solved
 from torchic.solvers.results import BatchFit, Convergence
-from torchic.solvers.solution import Solution
 from torchic.tensors import as_tensor, as_vector, exact_type, has_values, working_type
-
-
-class Solved(NamedTuple):
-    """A single fit as its solver left it, for inference that goes on from there."""
-
-    problem: Problem
-    solution: Solution
 
 
 class SurvivalModel(PortableModule):

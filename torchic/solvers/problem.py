@@ -11,7 +11,7 @@ from torchic.errors import DataError, listing
 from torchic.kernels.native import total, uses_kernels
 from torchic.rows import Rows
 from torchic.solvers.results import BatchFit, Convergence
-from torchic.solvers.solution import Found
+from torchic.solvers.solution import Found, Solution
 from torchic.solvers.standardise import Standardised, standardise
 
 # A standardised parameter is not identified with less information than SINGULAR per unit of weight,
@@ -175,3 +175,10 @@ class Problem(Generic[Found]):
         return [
             f"the likelihood is flat in the coefficient of {names}, so the information is singular"
         ]
+
+
+class Solved(NamedTuple):
+    """A single fit as its solver left it, for inference that goes on from there."""
+
+    problem: Problem
+    solution: Solution
