@@ -23,6 +23,12 @@ def coefficients(study: Study) -> int:
     return study.fitted.model_.n_features
 
 
+def strata(study: Study) -> int:
+    """Each has its own step curve, and so its own refits."""
+    is_step_fit = isinstance(study.fitted, torchic.SemiParametricFitter)
+    return study.fitted.model_.n_strata if is_step_fit else 1
+
+
 def causes(study: Study) -> int:
     return len(getattr(study.fitted, "causes_", ())) or 1
 
@@ -133,10 +139,17 @@ CALLS = [
     member("predict_survival_function", everyone(TIMES)),
     member("predict_cumulative_hazard", everyone(TIMES)),
     member("predict_hazard", everyone(TIMES)),
-    member("predict_survival_interval", lambda s: (s.for_limits, TIMES), asks_limits=True),
+    member(
+        "predict_survival_interval",
+        lambda s: (s.for_limits, TIMES),
+        curves=strata,
+        asks_limits=True,
+    ),
     member("predict_median", everyone()),
     member("predict_percentile", everyone(0.25)),
-    member("predict_percentile_interval", lambda s: (s.for_limits,), asks_limits=True),
+    member(
+        "predict_percentile_interval", lambda s: (s.for_limits,), curves=strata, asks_limits=True
+    ),
     member("predict_expectation", everyone()),
     member("predict_linear", everyone()),
     member("predict_cure_probability", everyone()),

@@ -12,6 +12,7 @@ from torchic.distributions import (
     Exponential,
     Gamma,
     GeneralizedGamma,
+    Lifetime,
     LogLogistic,
     LogNormal,
     Weibull,
@@ -99,3 +100,21 @@ def test_heavy_tails_have_no_mean():
     assert linked(LogLogistic(1.0, 2.0), "ph", shift).mean.isinf().tolist() == [True, False]
     assert LogLogistic(1.0, [1.0, 1.01]).mean.isinf().tolist() == [True, False]
     assert GeneralizedGamma(0.0, 0.5, [-2.0, -1.99]).mean.isinf().tolist() == [True, False]
+
+
+def test_a_small_far_mode_is_not_missed_by_the_short_rule():
+    class TwoModes(Lifetime):
+        arg_constraints = {"share": torch.distributions.constraints.positive}
+
+        def mixed(self, method, t):
+            near, far = (getattr(LogNormal(*own), method)(t) for own in ((0.0, 0.1), (6.0, 0.5)))
+            return torch.logaddexp(torch.log1p(-self.share) + near, self.share.log() + far)
+
+        def log_prob(self, t):
+            return self.mixed("log_prob", t)
+
+        def log_survival(self, t):
+            return self.mixed("log_survival", t)
+
+    expected = (1 - 1e-4) * math.exp(0.005) + 1e-4 * math.exp(6.125)
+    assert TwoModes(1e-4).mean.item() == approx(expected, rel=1e-6)

@@ -60,6 +60,7 @@ class Cured(Lifetime):
 
     @property
     def share(self) -> Tensor:
+        """The probability of never having the event."""
         return self.log_share.exp()
 
     @property
@@ -81,7 +82,7 @@ class Cured(Lifetime):
         return self.log_share.new_full(self.batch_shape, math.inf)
 
     def log_tails(self, t: Any) -> tuple[Tensor, Tensor]:
-        """At infinity, their limits."""
+        """``log_cdf`` and ``log_survival``; at infinity, those of the uncured and cured."""
         own, (t,) = self._with(t)
         return own.with_the_cured(*own.base.log_tails(t))
 

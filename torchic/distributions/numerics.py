@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchic.distributions.gauss_legendre import gauss_legendre
 from torchic.kernels.links import ODDS, log_largest
+from torchic.tensors import are_plain
 
 
 def invert_level(
@@ -58,21 +59,33 @@ def invert_level(
 def integrate_mean(log_density: Callable[[Tensor], Tensor], quartiles: Tensor) -> Tensor:
     """The integral of t f(t), by the trapezoid rule in u, with log t = centre + spread sinh(u).
 
-    ``quartiles`` [3, ...] are those of log T. Two passes move the centre from the median to the
-    integrand's peak, which can be sharp and far away.
+    ``quartiles`` [3, ...] are those of log T. A short rule about the median serves if it passes its
+    checks. If not, two passes move the centre of a long one to the integrand's peak, which can be
+    sharp and far away.
     """
     low, median, high = quartiles.clamp(min=-log_largest(quartiles.dtype))
     # Where the lower quartile underflows, the search must still reach up from the smallest time.
     spread = high - low + (quartiles[0] == -math.inf) * median.abs()
-    centre = median
-    step = 0.05
-    u = step * torch.arange(-220, 340, dtype=centre.dtype, device=centre.device)
-    u = u.view(-1, *[1] * centre.ndim)
+
+    def nodes(first: int, last: int, step: float) -> Tensor:
+        u = step * torch.arange(first, last + 1, dtype=median.dtype, device=median.device)
+        return u.view(-1, *[1] * median.ndim)
 
     def log_terms(log_t: Tensor) -> Tensor:
         # A family's own formula may give anything where t overflows or underflows.
         return log_density(log_t).nan_to_num(-math.inf, -math.inf, -math.inf) + 2 * log_t
 
+    if are_plain(quartiles):
+        step = 0.035
+        u = nodes(-120, 120, step)
+        log_t = median + spread * u.sinh()
+        terms = log_terms(log_t) + (step * spread * u.cosh()).log()
+        if _is_accurate(terms.detach(), log_t):
+            return terms.logsumexp(0).exp()
+
+    centre = median
+    step = 0.05
+    u = nodes(-220, 339, step)
     for scale in (spread, step * spread):
         with torch.no_grad():
             log_t = centre + scale * u.sinh()
@@ -85,6 +98,19 @@ def integrate_mean(log_density: Callable[[Tensor], Tensor], quartiles: Tensor) -
     furthest, last = log_t.where(terms > -math.inf, -math.inf).max(0, keepdim=True)
     heavy = ((terms.gather(0, last) >= total - 20) & (furthest > median + 10))[0]
     return total.exp().where(spread.isfinite() & ~heavy, math.inf)
+
+
+def _is_accurate(terms: Tensor, log_t: Tensor) -> bool:
+    """Whether the log ``terms`` [Q, ...] of a mean are enough for the whole batch.
+
+    Halving the step about squares the error, and every other term must give nine digits. The last
+    terms must have died away, and the same nodes must find all of the probability.
+    """
+    total = terms.logsumexp(0)
+    rough = terms[::2].logsumexp(0) + math.log(2)
+    has_ended = terms[-1].maximum(terms[0]) < total - 30
+    is_whole = (terms - log_t).logsumexp(0).abs() < 1e-12
+    return bool((((rough - total).abs() < 1e-9) & has_ended & is_whole).all())
 
 
 def area_under_survival(

@@ -61,6 +61,7 @@ class PiecewiseExponential(Lifetime):
 
     @property
     def rates(self) -> Tensor:
+        """[..., K + 1]: the hazard on each piece."""
         return self.log_rates.exp()
 
     @property

@@ -12,7 +12,7 @@ from torchic.kernels.links import ODDS
 
 
 class Normal(LogNormal):
-    """``Normal(mu, sigma)``.
+    """``Normal(mu, sigma)``, for a measurement that may be negative.
 
     >>> round(Normal(0.0, 1.0).interval_log_prob(float("-inf"), 0.0).exp().item(), 6)
     0.5

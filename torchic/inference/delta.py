@@ -11,6 +11,7 @@ from torchic.distributions import Cured, Lifetime
 from torchic.kernels.links import HAZARDS
 from torchic.models import SmoothModel
 from torchic.paths import Paths
+from torchic.progress import track
 from torchic.rows import Subjects
 
 CELLS_AT_ONCE = 50_000
@@ -97,7 +98,7 @@ def survival_limits(
     inner_times = times.where(is_inside, 1.0)
     cells_per_subject = max(times.shape[1], model.n_features + 1)
     limits = []
-    for part in subjects.split(max(1, CELLS_AT_ONCE // cells_per_subject)):
+    for part in track(subjects.split(max(1, CELLS_AT_ONCE // cells_per_subject)), "Limits"):
         level = linearise(model, part, inner_times, _log_cumulative_hazard)
         reach = z * level.standard_error(covariance).where(level.value.isfinite(), 0.0)
         levels = torch.stack([level.value + reach, level.value - reach])
@@ -135,7 +136,7 @@ def quantile_limits(
     Where the cured keep the curve from getting there, the lower limit is where its own limit does.
     """
     limits = []
-    for part in subjects.split(CELLS_AT_ONCE // (model.n_features + 1)):
+    for part in track(subjects.split(CELLS_AT_ONCE // (model.n_features + 1)), "Limits"):
         with torch.no_grad():
             distribution = model.curves(part).distribution
             time = distribution.icdf(torch.tensor([[q]], dtype=torch.float64))

@@ -17,12 +17,14 @@ from torch import Tensor
 from torchic.inference.probes import for_each, right_closed, with_entry
 from torchic.inference.tilting import Targets, TiltedFits, Tilts
 from torchic.kernels.links import LINKS
+from torchic.kernels.segments import distinct_rows
 from torchic.models.semiparametric import StepModel
 from torchic.progress import track
 from torchic.rows import Rows, Subjects
 from torchic.solvers.episodes.problem import needs_episodes
 
 GRID = 56  # the most times of one curve, for each limit; and the most points with their own search
+MANY_ROWS, COARSE_GRID = 50_000, 40  # with more rows than the first, the grid is the second
 FEW = 16  # up to so many points, the searches run to the tight tolerance
 # On log(deviance / cutoff). A limit is then too wide by at most 0.01%, 1% or 4% of its distance.
 # The last is for a grid, whose filling adds more than that.
@@ -183,13 +185,13 @@ def _anchors(rows: Rows, subjects: Subjects, n_times: int) -> list[tuple[Subject
     """The subjects to search for, each with the places of those that it stands for."""
     strata = subjects.stratum_codes
     offset = torch.zeros_like(strata) if subjects.offset is None else subjects.offset
-    kinds = torch.column_stack([subjects.x, strata, offset]).unique(dim=0, return_inverse=True)[1]
-    few = (int(kinds.max()) + 1) * min(n_times, GRID) <= GRID
+    kinds, examples = distinct_rows([*subjects.x.unbind(1), strata, offset])
+    few = len(examples) * min(n_times, GRID) <= GRID
     anchors = []
     for code in (kinds if few else strata).unique():
         members = ((kinds if few else strata) == code).nonzero()[:, 0]
         anchor = subjects.select(members[:1])
-        if kinds[members].unique().numel() > 1:
+        if (kinds[members] != kinds[members[0]]).any():
             anchor = _stratum_mean(rows, anchor)
         anchors.append((anchor, members))
     return anchors
@@ -227,7 +229,8 @@ def _sides(
     earliest = link.level(
         *model.curves_from(anchor, survived, "lower").log_tails(just_before[None])
     )[0]
-    return _side(True, started, earliest.maximum(latest)), _side(False, ended, latest)
+    size = GRID if len(rows) <= MANY_ROWS else COARSE_GRID
+    return _side(True, started, earliest.maximum(latest), size), _side(False, ended, latest, size)
 
 
 def _count_below(values: Tensor, times: Tensor, inclusive: bool) -> Tensor:
@@ -236,7 +239,7 @@ def _count_below(values: Tensor, times: Tensor, inclusive: bool) -> Tensor:
     return places.bincount(minlength=len(times) + 1).cumsum(0)[:-1]
 
 
-def _side(is_lower: bool, kind: Tensor, levels: Tensor) -> Side:
+def _side(is_lower: bool, kind: Tensor, levels: Tensor, grid_size: int) -> Side:
     """Times of one ``kind`` [T] have the same limit. A lower limit also holds at all earlier times,
     and an upper one at all later times, so the upper side is worked out backward."""
     if not is_lower:
@@ -244,7 +247,7 @@ def _side(is_lower: bool, kind: Tensor, levels: Tensor) -> Side:
     last_of_kind = (kind != kind.roll(-1)).index_fill(0, torch.tensor(-1), True).nonzero()[:, 0]
     solved = last_of_kind
     if len(solved) > GRID:
-        solved = solved[_spread(levels[solved])]
+        solved = solved[_spread(levels[solved], grid_size)]
     safe = torch.searchsorted(solved, torch.arange(len(kind)))
     other = (safe - 1).clamp(min=0).where(kind != kind[solved[safe]], safe)
     if is_lower:
@@ -252,8 +255,8 @@ def _side(is_lower: bool, kind: Tensor, levels: Tensor) -> Side:
     return Side(False, len(kind) - 1 - solved, safe.flip(0), other.flip(0), levels.flip(0))
 
 
-def _spread(levels: Tensor) -> Tensor:
-    """At most GRID places among monotone ``levels``, the two ends included.
+def _spread(levels: Tensor, size: int) -> Tensor:
+    """At most ``size`` places among monotone ``levels``, the two ends included.
 
     They are even in a blend of the rank and the curve's height, so the place before a large jump
     is among them. So is the last place before the curve leaves 0 or 1.
@@ -262,7 +265,7 @@ def _spread(levels: Tensor) -> Tensor:
     height = (angle - angle[0]).abs()
     rank = torch.linspace(0, 1, len(levels), dtype=levels.dtype)
     progress = (rank + 2 * height / height[-1].clamp(min=1e-300)).cummax(0).values
-    marks = torch.linspace(0, 1, GRID - 1, dtype=levels.dtype) * progress[-1]
+    marks = torch.linspace(0, 1, size - 1, dtype=levels.dtype) * progress[-1]
     places = torch.searchsorted(progress, marks, right=True) - 1
     edge = (levels == levels[0]).sum() - 1 if levels[0].isinf() else places[0]
     return torch.cat([places, edge[None]]).unique()

@@ -4,7 +4,9 @@ import torch
 from torch import Tensor
 
 from torchic.distributions.tabulation import WORTH_A_TABLE, tabulated
+from torchic.kernels.segments import distinct_rows
 from torchic.models import SmoothModel
+from torchic.progress import track
 from torchic.rows import Subjects
 
 _AT_ONCE = 2000  # each mean may take a quadrature
@@ -22,7 +24,8 @@ def mean_times(model: SmoothModel, subjects: Subjects) -> Tensor:
     (place,) = with_eta
     variables = model.variables_of(subjects)
     eta = variables[place].expand(len(subjects))
-    group = _groups(variables[:place] + variables[place + 1 :], len(subjects))
+    varying = [values for k, values in enumerate(variables) if k != place and len(values) > 1]
+    group, _ = distinct_rows(varying or [torch.zeros_like(eta)])
     is_crowded = group.bincount() >= WORTH_A_TABLE
 
     means = torch.empty_like(eta)
@@ -37,18 +40,8 @@ def mean_times(model: SmoothModel, subjects: Subjects) -> Tensor:
 
 
 def _one_by_one(model: SmoothModel, subjects: Subjects) -> Tensor:
-    parts = subjects.split(_AT_ONCE)
+    parts = track(subjects.split(_AT_ONCE), "Means")
     return torch.cat([model.curves(part).distribution.mean[:, 0] for part in parts])
-
-
-def _groups(variables: list[Tensor], n: int) -> Tensor:
-    """[n]: a label for each distinct combination of the variables, which are [n] or [1]."""
-    group = torch.zeros(n, dtype=torch.long)
-    for values in variables:
-        if len(values) > 1:
-            _, level = values.unique(return_inverse=True)
-            _, group = (group * n + level).unique(return_inverse=True)
-    return group
 
 
 def _along_eta(model: SmoothModel, shared: list[Tensor], place: int, eta: Tensor) -> Tensor:

@@ -21,6 +21,7 @@ from torchic.inference.bands import path_curves
 from torchic.inference.probes import curve_origins, for_each, with_probes
 from torchic.kernels.links import LINKS, log1mexp
 from torchic.models import BatchFit, SemiParametric, StepBatchFit
+from torchic.progress import track
 from torchic.rows import Rows, Subjects
 
 MAX_ROUNDS = 25
@@ -114,8 +115,9 @@ class TiltedFits:
         """The real rows' deviance [k], log P [k] and the coefficients [k, p]; NaN on a failure."""
         n = len(self.real_weights)
         size = max(2, CELLS_AT_ONCE // n)
+        batches = list(zip(chosen.split(size), weight.split(size), strict=True))
         parts = []
-        for own, own_weight in zip(chosen.split(size), weight.split(size), strict=True):
+        for own, own_weight in track(batches, "Refitting"):
             weights = self.problem.rows.frequencies.repeat(len(own), 1)
             weights[torch.arange(len(own)), n + own] = own_weight
             fits = self.problem.replicate(weights, self.solution, "auto")

@@ -1,5 +1,7 @@
 """Sums and look-ups along the last axis, for batches of index lists."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -35,3 +37,17 @@ def run_numbers(values: Tensor) -> Tensor:
     starts = values != values.roll(1, -1)
     at_front = starts.narrow(-1, 0, min(1, values.shape[-1]))
     return starts.cumsum(-1) - at_front.long()
+
+
+def distinct_rows(columns: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+    """Labels [n] from 0, equal for the rows that agree in all the ``columns`` [n], and the
+    last row that has each. It is ``unique(dim=0)`` at a small part of its cost.
+    """
+    distinct, labels = columns[0].unique(return_inverse=True)
+    for column in columns[1:]:
+        if len(distinct) == len(labels):
+            break
+        _, ranks = column.unique(return_inverse=True)
+        distinct, labels = (labels * len(labels) + ranks).unique(return_inverse=True)
+    everyone = torch.arange(len(labels), device=labels.device)
+    return labels, labels.new_zeros(len(distinct)).scatter_reduce(0, labels, everyone, "amax")

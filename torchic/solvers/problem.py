@@ -13,6 +13,7 @@ from torchic.rows import Rows
 from torchic.solvers.results import BatchFit, Convergence
 from torchic.solvers.solution import Found, Solution
 from torchic.solvers.standardise import Standardised, standardise
+from torchic.tensors import is_nowhere
 
 # A standardised parameter is not identified with less information than SINGULAR per unit of weight,
 # or than FLAT in all (a standard error of about 300).
@@ -133,6 +134,8 @@ class Problem(Generic[Found]):
             "iterations": solution.outcome.iterations,
             "x_mean": x_mean,
         }
+        if is_nowhere(~converged):
+            return {**fields, "coef": coef, **baselines}
         for name, estimates in {"coef": coef, **baselines}.items():
             by_fit = converged.view(-1, *[1] * (estimates.ndim - 1))
             fields[name] = estimates.where(by_fit, math.nan)

@@ -149,4 +149,6 @@ class EpisodeProblem(RescalingProblem[EpisodeSolution]):
 
     def _link_levels(self, hazard: Tensor) -> Tensor:
         """On the scale of the model's link, from the solver's cumulative hazards."""
+        if self.link.code == HAZARDS.code:
+            return hazard.log() - self.offset_level
         return self.link.level(log1mexp(-hazard), -hazard) - self.offset_level

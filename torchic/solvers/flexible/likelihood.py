@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchic.kernels.segments import distinct_rows
 from torchic.rows import Rows, Subjects
 from torchic.solvers.flexible.baselines import RoystonParmar
 from torchic.solvers.flexible.censoring import Intervals, by_kind
@@ -48,10 +49,7 @@ class FormLikelihood(Likelihood):
         ancillary = subjects.x.narrow(1, self.form.n_eta, self.form.n_ancillary)
         if subjects.strata is None and self.form.n_ancillary == 0:
             return torch.zeros(1, dtype=torch.int64, device=ancillary.device)
-        keys = torch.cat([subjects.stratum_codes.unsqueeze(1), ancillary], 1)
-        distinct, codes = keys.unique(dim=0, return_inverse=True)
-        everyone = torch.arange(len(subjects), device=codes.device)
-        return codes.new_zeros(len(distinct)).scatter_reduce(0, codes, everyone, "amax")
+        return distinct_rows([subjects.stratum_codes, *ancillary.unbind(1)])[1]
 
     def step_units(self, parameters: Parameters) -> dict[str, Tensor]:
         family = self.form.family

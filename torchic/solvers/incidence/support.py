@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchic.kernels.segments import segment_sum, take
+from torchic.kernels.segments import distinct_rows, segment_sum, take
 from torchic.kernels.turnbull import stratified_intervals
 from torchic.rows import Rows, Subjects
 
@@ -73,7 +73,7 @@ class Support:
     @classmethod
     def of(cls, rows: Rows, n_causes: int, closed: str) -> "Support":
         assert rows.cause is not None
-        distinct, example = _distinct(rows.left, rows.right, rows.cause)
+        distinct, example = distinct_rows([rows.left, rows.right, rows.cause])
         code = rows.cause[example]
         causes = torch.arange(n_causes, device=code.device).unsqueeze(1)
         cause, row = ((code == causes) | (code <= UNKNOWN)).nonzero().unbind(1)
@@ -120,18 +120,7 @@ class Support:
         claimed = pad((masses * ~self.is_unclaimed).cumsum(1), (1, 0))
         nearby = take(claimed, last) - take(claimed, first) + 1e-300
 
-        place, example = _distinct(self.lower[unclaimed], self.upper[unclaimed])
+        place, example = distinct_rows([self.lower[unclaimed], self.upper[unclaimed]])
         to_share = segment_sum(take(masses, unclaimed), place, len(example))
         shares = nearby / take(segment_sum(nearby, place, len(example)), place)
         return masses.index_copy(1, unclaimed, shares * take(to_share, place))
-
-
-def _distinct(*columns: Tensor) -> tuple[Tensor, Tensor]:
-    """Codes [n] that are equal where all the ``columns`` [n] are, and a row that has each."""
-    codes = torch.zeros_like(columns[0], dtype=torch.int64)
-    for column in columns:
-        values, ranks = column.unique(return_inverse=True)
-        codes = codes * len(values) + ranks
-    keys, codes = codes.unique(return_inverse=True)
-    everyone = torch.arange(len(codes), device=codes.device)
-    return codes, torch.zeros_like(keys).scatter_reduce(0, codes, everyone, "amax")

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchic.kernels.links import Link
 from torchic.kernels.native import uses_kernels
-from torchic.kernels.segments import segment_sum
+from torchic.kernels.segments import distinct_rows, segment_sum
 from torchic.kernels.steps import StepStart, fit_steps
 from torchic.kernels.turnbull import Ranges
 from torchic.solvers.newton import maximise
@@ -81,25 +81,18 @@ class StepData:
 def _merge_equal_rows(data: StepData, weights: Tensor) -> tuple[StepData, Tensor]:
     """The distinct rows, and the weight [B, distinct rows] of each one's copies."""
     ranges = data.ranges
-    n = len(ranges.first)
     columns = [*data.x.unbind(1), *([] if data.offset is None else [data.offset])]
-    distinct, label = (ranges.first * ranges.m + ranges.last).unique(return_inverse=True)
-    for column in columns:
-        if len(distinct) == n:
-            break
-        _, rank = column.unique(return_inverse=True)
-        distinct, label = (label * n + rank).unique(return_inverse=True)
-    if len(distinct) == n:
+    label, row = distinct_rows([ranges.first * ranges.m + ranges.last, *columns])
+    if len(row) == len(label):
         return data, weights
 
-    row = torch.empty_like(distinct).scatter_(0, label, torch.arange(n, device=label.device))
     merged = replace(
         data,
         ranges=ranges._replace(first=ranges.first[row], last=ranges.last[row]),
         x=data.x[row],
         offset=None if data.offset is None else data.offset[row],
     )
-    return merged, segment_sum(weights, label, len(distinct))
+    return merged, segment_sum(weights, label, len(row))
 
 
 def _fit_with_tensors(
