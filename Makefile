@@ -57,15 +57,7 @@ docs: build .venv/.docs
 	@echo "Open site/index.html"
 
 bench: build
-	$(BIN)/python benchmarks/speed.py $(ARGS)
-	$(BIN)/python benchmarks/follow_up.py
-	$(BIN)/python benchmarks/several_events.py
-	$(BIN)/python benchmarks/unseen.py
-	$(BIN)/python benchmarks/flexible.py
-	$(BIN)/python benchmarks/budgets.py
-	$(BIN)/python benchmarks/tensor_path.py counts
-	$(BIN)/python benchmarks/tensor_path.py times
-	$(BIN)/python benchmarks/calls.py $(ARGS)
+	$(BIN)/python benchmarks/renew.py $(ARGS)
 
 gpu: build .venv/.dev
 	$(BIN)/python -m pytest -q tests/solvers/test_cuda.py

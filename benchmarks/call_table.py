@@ -170,7 +170,7 @@ CALLS = [
     member("impute", nothing),
     member("profile_intervals", nothing, curves=coefficients),
     member("test_equal_shapes", nothing),
-    Call("wald_test", lambda fit, s: statistics.wald_test(fit, covariate(s))),
+    Call("wald_test", lambda fit, s: statistics.wald_test(fit, fit.params_.index[0])),
     Call("likelihood_ratio_test", lambda fit, s: statistics.likelihood_ratio_test(s.reduced, fit)),
     Call("proportional_hazard_test", lambda fit, s: statistics.proportional_hazard_test(fit)),
     Call("baseline_ranking", lambda fit, s: plots.baseline_ranking(fit), ranked_families),

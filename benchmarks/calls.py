@@ -2,8 +2,8 @@
 
 python benchmarks/calls.py [--models REGEX] [--calls REGEX] [--rows 1000 10000] [--csv FILE]
 
-It prints each call's worst cost at each size, then every call that is over its budget, or whose
-time or memory grows much faster than its rows.
+It prints each model's fit, the costliest calls, and every call that is over its budget, or whose
+time or memory grows much faster than its rows. The file gets them all.
 """
 
 import argparse
@@ -14,6 +14,7 @@ import statistics
 import time
 import warnings
 from collections.abc import Iterator
+from pathlib import Path
 from typing import NamedTuple
 
 import matplotlib.pyplot as plt
@@ -26,6 +27,8 @@ from harness import added_megabytes, median_seconds, print_table
 import torchic
 
 MOST_FITS = 50
+NOTABLE_FITS = 10
+ALWAYS_SHOWN = ("predict_median", "predict_expectation", "impute")
 MOST_GROWTH = 20  # for ten times the rows
 QUICK = 0.05  # seconds; a call that is quicker is repeated
 REFUSALS = (torchic.DataError, AttributeError, NotImplementedError, TypeError)
@@ -75,7 +78,8 @@ def costs_of(model: Model, calls: list[Call], sizes: list[int], patience: float)
     for n in (n for n in sizes if n <= model.most_rows):
         df = model.data(n, seed=1)
         one_fit, fitted = median_seconds(lambda df=df: model.fit(df), budget=0.2, longest=1)
-        yield Cost(model.name, "the fit", n, one_fit, 1.0, math.nan, False)
+        megabytes = added_megabytes(lambda df=df: model.fit(df))
+        yield Cost(model.name, "the fit", n, one_fit, 1.0, megabytes, False)
         study = Study(model, df, fitted)
         for call in list(own):
             seconds = megabytes = math.nan
@@ -94,22 +98,23 @@ def costs_of(model: Model, calls: list[Call], sizes: list[int], patience: float)
 
 
 def print_fits(costs: pd.DataFrame) -> None:
-    fits = costs[costs["call"] == "the fit"]
-    table = fits.pivot_table("seconds", "model", "rows", sort=False)
-    print_table(
-        [
-            {"One fit, ms": model} | {f"{n:,}": f"{1e3 * s:,.1f}" for n, s in row.items()}
-            for model, row in table.iterrows()
-        ]
-    )
-
-
-def print_worst(costs: pd.DataFrame) -> None:
     rows = []
-    for call, own in costs[costs["call"] != "the fit"].groupby("call", sort=False):
-        row = {"Fits: median, worst": f"{call}*" if own["is_exempt"].all() else call}
-        for n, at_size in own.groupby("rows"):
-            row[f"{n:,}"] = f"{at_size['fits'].median():.2g}, {at_size['fits'].max():.0f}"
+    for model, own in costs[costs["call"] == "the fit"].groupby("model", sort=False):
+        seconds = own.set_index("rows")["seconds"].reindex(costs["rows"].unique())
+        times = {f"{n:,}": "" if math.isnan(s) else f"{1e3 * s:,.1f}" for n, s in seconds.items()}
+        rows.append({"One fit, ms": model} | times | {"Most MB": f"{own['megabytes'].max():.0f}"})
+    print_table(rows)
+
+
+def print_costliest(costs: pd.DataFrame) -> None:
+    rows = []
+    for call, own in costs[~costs["is_exempt"]].groupby("call", sort=False):
+        if own["fits"].max() < NOTABLE_FITS and call not in ALWAYS_SHOWN:
+            continue
+        row = {"Fits: median, worst": call}
+        for n in costs["rows"].unique():
+            fits = own.loc[own["rows"] == n, "fits"].dropna()
+            row[f"{n:,}"] = f"{fits.median():.1f}, {fits.max():.1f}" if len(fits) else ""
         row["Worst model"] = own.at[own["fits"].idxmax(), "model"]
         rows.append(row | {"Most MB": f"{own['megabytes'].max():.0f}"})
     print_table(rows)
@@ -117,17 +122,29 @@ def print_worst(costs: pd.DataFrame) -> None:
 
 def print_faults(costs: pd.DataFrame) -> None:
     before = costs.groupby(["model", "call"])[["seconds", "megabytes"]].shift()
+    is_timed = costs["seconds"].notna()
+    counts = {"Calls": costs["call"].nunique() - 1, "Models": costs["model"].nunique()}
+    counts["Timings"] = is_timed.sum()
+    counts["Not run: resampling or drawing"] = (~is_timed & costs["is_exempt"]).sum()
+    counts["Not run: others"] = (~is_timed & ~costs["is_exempt"]).sum()
+    print_table([{name: f"{count:,}" for name, count in counts.items()}])
+
     faults = {
-        f"Over {MOST_FITS} fits": (costs["fits"] > MOST_FITS) & ~costs["is_exempt"],
-        "Time grows fast": costs["seconds"] > MOST_GROWTH * before["seconds"].clip(lower=QUICK),
-        "Memory grows fast": costs["megabytes"] > MOST_GROWTH * before["megabytes"].clip(lower=10),
-        "Not run, though not exempt": costs["seconds"].isna() & ~costs["is_exempt"],
+        f"over {MOST_FITS} fits": (costs["fits"] > MOST_FITS) & ~costs["is_exempt"],
+        "time grows fast": costs["seconds"] > MOST_GROWTH * before["seconds"].clip(lower=QUICK),
+        "memory grows fast": costs["megabytes"] > MOST_GROWTH * before["megabytes"].clip(lower=10),
     }
-    for title, is_at_fault in faults.items():
-        print(f"{title}: {is_at_fault.sum()} of {len(costs):,}")
-        for cost in costs[is_at_fault].itertuples():
-            spent = f"{cost.seconds:.3g} s, {cost.fits:.0f} fits, {cost.megabytes:.0f} MB"
-            print(f"  {cost.model}: {cost.call}, {cost.rows:,} rows: {spent}")
+    print_table(
+        [
+            {"Fault": fault, "Model": cost.model, "Call": cost.call, "Rows": f"{cost.rows:,}"}
+            | {"Seconds": f"{cost.seconds:.3g}", "Fits": f"{cost.fits:.0f}"}
+            for fault, is_at_fault in faults.items()
+            for cost in costs[is_at_fault].itertuples()
+        ]
+        or [dict.fromkeys(["Fault", "Model", "Call", "Rows", "Seconds", "Fits"], "none")]
+    )
+    for cost in costs[~is_timed & ~costs["is_exempt"]].itertuples():
+        print(f"Not run: {cost.model}, {cost.call}, {cost.rows:,} rows")
 
 
 if __name__ == "__main__":
@@ -136,21 +153,21 @@ if __name__ == "__main__":
     parser.add_argument("--calls", default="")
     parser.add_argument("--rows", type=int, nargs="+", default=[10**3, 10**4, 10**5])
     parser.add_argument("--patience", type=float, default=20.0, help="seconds for one call")
-    parser.add_argument("--csv", help="a file for all the costs")
+    parser.add_argument("--csv", default="build/calls.csv", help="a file for all the costs")
     options = parser.parse_args()
     torch.set_num_threads(2)
     plt.switch_backend("Agg")
     warnings.simplefilter("ignore")
     gc.freeze()  # or each measurement of memory would walk through all that is imported
     chosen = [call for call in CALLS if re.search(options.calls, call.name)]
+    Path(options.csv).parent.mkdir(exist_ok=True)
     found: list[Cost] = []
     for model in (model for model in MODELS if re.search(options.models, model.name)):
         found += costs_of(model, chosen, options.rows, options.patience)
-        if options.csv:
-            pd.DataFrame(found).to_csv(options.csv, index=False)
+        pd.DataFrame(found).to_csv(options.csv, index=False)
     all_costs = pd.DataFrame(found)
     print_fits(all_costs)
-    print_worst(all_costs)
+    print_costliest(all_costs)
     if never := [call.name for call in chosen if call.name not in set(all_costs["call"])]:
         print(f"No model took: {', '.join(never)}\n")
     print_faults(all_costs)

@@ -66,4 +66,4 @@ def growth(job: str, n: int) -> dict[str, Any]:
 if __name__ == "__main__":
     torch.set_num_threads(2)
     print_table([row for job in JOBS for row in beside_the_peers(job, 10_000)])
-    print_table([growth(job, n) for job in JOBS for n in (10**5, 10**6)])
+    print_table([growth(job, 10**6) for job in JOBS])

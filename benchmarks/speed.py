@@ -1,7 +1,7 @@
 """Times each fitter, from a data frame to standard errors, beside every peer that is installed.
 
-make bench                   # icenReg's slowest jobs take a quarter of an hour
-make bench ARGS=--quick      # without those, and without ten million rows
+python benchmarks/speed.py            # icenReg's slowest jobs take a quarter of an hour
+python benchmarks/speed.py --quick    # without those, and without ten million rows
 """
 
 import argparse

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 import torch
-from harness import added_megabytes, median_seconds, print_table
+from harness import print_table
 from peers import against_peers
 
 from torchic import ParametricFitter, simulate
@@ -44,13 +44,6 @@ JOBS = {
 }
 
 
-def growth(job: Job, n: int) -> dict[str, Any]:
-    fit = partial(job.fit, job.data(n))
-    seconds, _ = median_seconds(fit)
-    megabytes = added_megabytes(fit)
-    return {"Job": job.title, "n": f"{n:,}", "Seconds": f"{seconds:.3g}", "MB": f"{megabytes:.0f}"}
-
-
 def against_its_peer(name: str) -> list[dict[str, Any]]:
     job = JOBS[name]
     df = job.data(1000)
@@ -60,4 +53,3 @@ def against_its_peer(name: str) -> list[dict[str, Any]]:
 if __name__ == "__main__":
     torch.set_num_threads(2)
     print_table([row for name in JOBS for row in against_its_peer(name)])
-    print_table([growth(job, n) for job in JOBS.values() for n in (1000, 10_000, 100_000)])
