@@ -35,6 +35,7 @@ PEERS_OF_JOB = {
 }
 # A frame gives each role under this name. Any other column is a covariate.
 ROLES = ("left", "right", "entry", "exit", "died", "cause", "cluster", "origin_from", "origin_to")
+SAME_FIT = 0.01  # the largest gap between two log-likelihoods at one maximum
 
 
 class Measurement(NamedTuple):
@@ -161,6 +162,7 @@ def against_peers(
     """A table's row for each peer of the job. `fit` returns our fitter, fitted to `df`.
 
     The ratio is the peer's time over ours, and the gap is our log-likelihood less the peer's.
+    There is no ratio unless both found the same maximum.
     """
     seconds, fitter = median_seconds(fit)
     rows = []
@@ -169,8 +171,9 @@ def against_peers(
         row |= {"Peer's seconds": "not installed", "Ratio": "", "Log-likelihood gap": ""}
         if is_installed(peer):
             theirs = measure_peer(peer, job, df, extras)
+            gap = fitter.log_likelihood_ - theirs.log_likelihood
             row["Peer's seconds"] = f"{theirs.seconds:.3g}"
-            row["Ratio"] = f"{theirs.seconds / seconds:,.1f}"
-            row["Log-likelihood gap"] = f"{fitter.log_likelihood_ - theirs.log_likelihood:.0e}"
+            row["Ratio"] = f"{theirs.seconds / seconds:,.1f}" if abs(gap) < SAME_FIT else "none"
+            row["Log-likelihood gap"] = f"{gap:.0e}"
         rows.append(row)
     return rows
