@@ -186,9 +186,10 @@ def test_bfloat16_autocast():
         )
 
 
-@pytest.mark.parametrize("name", ["profile", "pava", "semiparametric", "parametric"])
+@pytest.mark.parametrize("name", ["profile", "pava", "semiparametric", "parametric", "spline"])
 def test_compiles_into_one_graph(name):
-    model, (left, right, x) = fitted(BUILDERS.get(name, BUILDERS["parametric"]))
+    builders = BUILDERS | {"spline": lambda: Parametric(2, "spline", "ph", knots=1)}
+    model, (left, right, x) = fitted(builders.get(name, BUILDERS["parametric"]))
     losses = {
         "profile": lambda s: ProfileLoss()(s, left, right),
         "pava": lambda s: torchic.ops.pava(s).square().sum(),

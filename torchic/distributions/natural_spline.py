@@ -22,7 +22,7 @@ class NaturalSpline:
         """For K increasing ``knots``, with the dtype and device of ``like``."""
         self.knots = cast(torch.tensor(knots, dtype=torch.float64, device=CPU), *_type_of(like))
         self.origins = torch.cat([self.knots.narrow(0, 0, 1), self.knots])
-        cubics = torch.tensor(_cubics(tuple(knots)), dtype=torch.float64, device=CPU)
+        cubics = torch.from_numpy(_cubics(tuple(knots)).copy())
         self.cubics = cast(cubics, *_type_of(like))
 
     def basis(self, x: Tensor, orders: Sequence[int] = (0,)) -> list[Tensor]:
@@ -76,7 +76,7 @@ def _derivative(coefficients: Sequence[Tensor], distance: Tensor, order: int) ->
 
 
 @lru_cache(64)
-def _cubics(knots: tuple[float, ...]) -> list[list[list[float]]]:
+def _cubics(knots: tuple[float, ...]) -> np.ndarray:
     """[4, K, K + 1]: the value and three derivatives of each B_j at the start of each piece.
 
     The first piece is the line before the first knot, and is written about that knot.
@@ -91,16 +91,16 @@ def _cubics(knots: tuple[float, ...]) -> list[list[list[float]]]:
     for j in range(1, size - 1):
         before, after = widths[j - 1, 0], widths[j, 0]
         system[j, j - 1 : j + 2] = before / 6, (before + after) / 3, after / 6
-    bends = np.linalg.solve(system, np.pad(np.diff(chords, axis=0), ((1, 1), (0, 0))))
+    nothing = np.zeros((1, size))
+    bends = np.linalg.solve(system, np.concatenate([nothing, np.diff(chords, axis=0), nothing]))
     bends[[0, -1]] = 0
 
     slopes = chords - widths * (2 * bends[:-1] + bends[1:]) / 6
     last_slope = chords[-1:] + widths[-1] * bends[-2:-1] / 6
-    nothing = np.zeros((1, size))
     by_piece = [
         np.concatenate([values[:1], values]),
         np.concatenate([slopes[:1], slopes, last_slope]),
         np.concatenate([nothing, bends]),
         np.concatenate([nothing, np.diff(bends, axis=0) / widths, nothing]),
     ]
-    return np.stack(by_piece).transpose(0, 2, 1).tolist()
+    return np.stack(by_piece).transpose(0, 2, 1)
