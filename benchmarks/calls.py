@@ -31,6 +31,7 @@ NOTABLE_FITS = 10
 ALWAYS_SHOWN = ("predict_median", "predict_expectation", "impute")
 MOST_GROWTH = 20  # for ten times the rows
 QUICK = 0.05  # seconds; a call that is quicker is repeated
+LONG = 1.0  # and one that is longer is run only once
 REFUSALS = (torchic.DataError, AttributeError, NotImplementedError, TypeError)
 
 
@@ -66,8 +67,10 @@ def measured(call: Call, study: Study) -> tuple[float, float]:
         seconds.clear()
         megabytes = first_run()
     # The first run found no memory ready, so it counts only if it was long.
-    while not call.is_exempt and len(seconds) < 4 and sum(seconds) < (1, QUICK)[len(seconds) > 1]:
+    if not call.is_exempt and seconds[0] < LONG:
         run(study.fresh_fit())
+        while len(seconds) < 4 and sum(seconds) < QUICK:
+            run(study.fresh_fit())
     return statistics.median(seconds[1:] or seconds), megabytes
 
 

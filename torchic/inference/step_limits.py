@@ -62,10 +62,12 @@ class _Band:
         self.by_ratio = self._by_ratio(rows) if self.needs_ratio.any() else None
 
     def at(self, places: Tensor) -> Tensor:
-        """The lower and the upper limits [2, n, K], each at its ``places`` [2, n or 1, K] among the
+        """The lower and the upper limits [2, n, K], at ``places`` [2 or 1, n or 1, K] among the
         times. Those are in order, and the limits never rise along them."""
+        estimate = torch.stack([self._estimate(self.times[own]) for own in places])
+        estimate = estimate.expand(2, -1, -1)
+        places = places.expand(2, -1, -1)
         times = self.times[places]
-        estimate = torch.stack([self._estimate(own) for own in times])
         limits = estimate
         takes_ratio = self.needs_ratio[places]
         if self.replicates is not None:
@@ -123,7 +125,7 @@ def step_limits(
     """
     times, place = times.unique(return_inverse=True)
     band = _Band(model, rows, subjects, times, z, replicates, since)
-    lower, upper = band.at(torch.arange(len(times)).expand(2, 1, -1))
+    lower, upper = band.at(torch.arange(len(times))[None, None])
     return lower[:, place], upper[:, place]
 
 
@@ -168,12 +170,12 @@ def _count_above(band: _Band, p: float, tries: int) -> Tensor:
     """[2, n]: at how many of the times each limit is above ``p``. Every round narrows the range of
     that count, by the limits at so many ``tries`` inside it."""
     n_times = len(band.times)
-    least = torch.zeros(2, 1, 1, dtype=torch.long)
+    least = torch.zeros(1, 1, 1, dtype=torch.long)
     most = least + n_times
     while (least < most).any():
         places = least + (most - least) * torch.arange(1, tries + 1) // (tries + 1)
         above = (band.at(places.clamp(max=n_times - 1)) > p).sum(2, keepdim=True)
-        marks = torch.cat([least - 1, places, most], 2).expand(-1, above.shape[1], -1)
+        marks = torch.cat([least - 1, places, most], 2).expand(*above.shape[:2], -1)
         least = (marks.gather(2, above) + 1).minimum(most)
         most = marks.gather(2, above + 1)
     return least[:, :, 0]

@@ -69,6 +69,6 @@ class GammaTerms(NamedTuple):
 
 
 def gamma_terms(w: Tensor, q: Tensor) -> GammaTerms:
-    """For ``w`` and ``q`` [n] in float64. The twin is in ``distributions.log_gamma``."""
+    """For ``w`` and ``q`` [n] in float64. The twin is in ``distributions.log_gamma_family``."""
     log_density, log_ratio, side = kernels.gamma_terms(dense(w), dense(q)).split([3, 3, 1])
     return GammaTerms(log_density, log_ratio, side[0] > 0)

@@ -60,9 +60,13 @@ class Estimate(NamedTuple):
 @dataclass(frozen=True)
 class ParametricSolution(Solution):
     point: Tensor  # [B, S k + p]: each stratum's baseline in the solver's parameters, then z_coef
-    baselines: Tensor  # [B, S, k]: the first part of it
     eliminated: Eliminated  # the information on all of it
     is_unanimous: bool  # whether every start led here
+
+    @property
+    def baselines(self) -> Tensor:
+        """[B, S, k], in the solver's parameters."""
+        return split_parameters(self.point, *self.eliminated.own.shape[1:3])[0]
 
 
 class FamilyProblem(RescalingProblem[ParametricSolution]):
@@ -268,7 +272,6 @@ class FamilyProblem(RescalingProblem[ParametricSolution]):
             information=eliminated.profiled,
             identifiability=identifiability.where(self._is_representable(baselines), 0.0),
             point=estimate.point,
-            baselines=baselines,
             eliminated=eliminated,
             is_unanimous=estimate.is_unanimous,
         )
@@ -312,9 +315,8 @@ class FamilyProblem(RescalingProblem[ParametricSolution]):
         point = self.point_from(solution, source)
         own = self.weighting(None)
         information = self.expand(point, own, backend).information
-        baselines, _ = self.split(point)
         eliminated = self._eliminated(information, point, own.total)
-        return replace(solution, point=point, baselines=baselines, eliminated=eliminated)
+        return replace(solution, point=point, eliminated=eliminated)
 
     def can_report(self, solution: ParametricSolution, informative: Standardised) -> bool:
         is_in_reach = super().can_report(solution, informative)
